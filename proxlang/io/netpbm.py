@@ -1,0 +1,88 @@
+"""PBM, PGM, PPM and PFM. Pillow would rescale odd maxima, cut 16-bit colour and refuse colour PFM."""
+
+import math
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from proxlang.io.stored import Array, Stored
+
+_FIELD = re.compile(rb"(?:\s|#[^\r\n]*+)*+([^\s#]{1,40})")
+
+
+def read_netpbm(path: Path) -> Stored:
+    data = path.read_bytes()
+    magic = data[:2].decode("ascii")
+    fields, body = _split_header(data, 2 if magic in ("P1", "P4") else 3)
+    shape = (_positive(fields[1], "height"), _positive(fields[0], "width"), 3 if magic in ("P3", "P6", "PF") else 1)
+    if magic in ("PF", "Pf"):
+        scale = float(fields[2])
+        if not 0 < abs(scale) < math.inf:
+            raise ValueError("its scale, which gives the byte order, is not a finite non-zero number")
+        return Stored(_binary(body, "<f4" if scale < 0 else ">f4", shape)[::-1], picture=True)
+    if magic == "P4":
+        packed = _binary(body, "u1", (shape[0], -(-shape[1] // 8), 1))
+        return Stored(np.unpackbits(packed, axis=1, count=shape[1]) == 0, picture=True)
+    white = 1 if magic == "P1" else _positive(fields[2], "maximum")
+    if white > 65535:
+        raise ValueError(f"its maximum of {white} is above 65535")
+    dtype = "u1" if white < 256 else ">u2"
+    pixels = _binary(body, dtype, shape) if magic in ("P5", "P6") else _plain(body, magic, shape)
+    if pixels.max() > white:
+        raise ValueError(f"it holds the value {pixels.max()}, above its stated maximum of {white}")
+    if magic == "P1":
+        return Stored(pixels == 0, picture=True)
+    return Stored(pixels.astype(dtype, copy=False), picture=True, white=white)
+
+
+def _split_header(data: bytes, count: int) -> tuple[list[bytes], memoryview]:
+    fields, position = [], 2
+    for _ in range(count):
+        found = _FIELD.match(data, position)
+        if found is None:
+            raise ValueError("its header is incomplete")
+        fields.append(found[1])
+        position = found.end()
+    if not data[position : position + 1].isspace():
+        raise ValueError("no pixels follow its header")
+    # The last field ends with one space, unless the whole header has Windows line ends.
+    windows = data[2:4] == data[position : position + 2] == b"\r\n"
+    return fields, memoryview(data)[position + 1 + windows :]
+
+
+def _positive(field: bytes, what: str) -> int:
+    if not field.isdigit() or int(field) == 0:
+        raise ValueError(f"its {what} is not a positive whole number")
+    return int(field)
+
+
+def _binary(body: memoryview, dtype: str, shape: tuple[int, int, int]) -> Array:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if len(body) < size or bytes(body[size:]).strip():
+        raise ValueError(f"its header promises {size} bytes of pixels, but there are {len(body)}")
+    return np.frombuffer(body[:size], dtype).reshape(shape)
+
+
+def _plain(body: memoryview, magic: str, shape: tuple[int, int, int]) -> Array:
+    text = re.sub(rb"#[^\r\n]*", b"", bytes(body))
+    words = re.findall(rb"\S" if magic == "P1" else rb"\S+", text)
+    if len(words) != math.prod(shape):
+        raise ValueError(f"its header promises {math.prod(shape)} values, but there are {len(words)}")
+    if not all(word.isdigit() and len(word) < 10 for word in words):
+        raise ValueError("its pixels are not all whole numbers")
+    return np.array([int(word) for word in words]).reshape(shape)
+
+
+def write_netpbm(file: BinaryIO, pixels: Array) -> None:
+    """Write uint8 or uint16 pixels as PGM or PPM."""
+    rows, columns = pixels.shape[:2]
+    file.write(f"P{6 if pixels.ndim == 3 else 5}\n{columns} {rows}\n{np.iinfo(pixels.dtype).max}\n".encode())
+    file.write(pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())
+
+
+def write_pfm(file: BinaryIO, pixels: Array) -> None:
+    rows, columns = pixels.shape[:2]
+    file.write(f"P{'F' if pixels.ndim == 3 else 'f'}\n{columns} {rows}\n-1.0\n".encode())
+    file.write(pixels[::-1].astype("<f4").tobytes())

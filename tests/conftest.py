@@ -1,0 +1,17 @@
+"""What all tests share: a kernel cache of their own, and the folder of outside data."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("PROXLANG_CACHE", str(Path(__file__).resolve().parents[1] / "build" / "test-cache"))
+
+
+@pytest.fixture(scope="session")
+def shared() -> Path:
+    """The folder named by PROXLANG_SHARED, which holds data/ and models/."""
+    folder = os.environ.get("PROXLANG_SHARED")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("PROXLANG_SHARED does not name a folder")
+    return Path(folder).resolve()
