@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from proxlang.io.text import MINUS_SIGNS
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "?"})
 _PLAIN = re.compile(r"[-+]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e[-+]?[0-9]++)?|inf|infinity)")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' ])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -15,7 +15,8 @@ from proxlang.io.text import decode
 
 _SPACES = " "
 _ONE_COLUMN = "\n"
-_COMMENT = re.compile(r"(?:^|\s)#(?!N/A|[A-Z/0]+[!?]).*|^\s*%.*")
+_SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
+_COMMENT = re.compile(rf"(?:^|\s)(?!{_SPREADSHEET_ERROR.pattern})#.*|^\s*+%.*")
 _STARTS_LIKE_NUMBER = re.compile(r"[\s\"]*+[-+]?[.,]?\d")
 _COMMA_NUMBER = re.compile(r"[-+]?[\d.]++(?:,\d++)?(?:[eE][-+]?\d++)?")
 _NO_PAIR_OF_NUMBERS = re.compile(r"^-0,|,0\d")
@@ -32,10 +33,12 @@ def read_table(path: Path, key: str | None, declared: Declared) -> Stored:
     numbered = enumerate(text.translate(numerals.PLAIN_SIGNS).split("\n"), 1)
     uncommented = {number: _COMMENT.sub("", line) for number, line in numbered}
     lines = {number: line for number, line in uncommented.items() if line.strip()}
-    separator = _separator(list(lines.values()), declared, path)
+    separator = _separator(list(lines.values()), key, declared, path)
     header, rows = _header_and_body(
         [_Row(number, _split(line, separator)) for number, line in lines.items()], separator
     )
+    if any(numerals.is_number(word) and not word.isdigit() for cell in header for word in cell.split()):
+        warn(f"'{path}': the line '{separator.join(header)}' was skipped as a heading")
     columns = _wanted_columns(header, rows, key, declared, path)
     mark = _decimal_mark([row.cells[column] for row in rows for column in columns], separator, path)
     if len(rows[0].cells) == 1:
@@ -43,7 +46,7 @@ def read_table(path: Path, key: str | None, declared: Declared) -> Stored:
     return Stored(np.array([[_number(row, column, mark) for column in columns] for row in rows]))
 
 
-def _separator(lines: list[str], declared: Declared, path: Path) -> str:
+def _separator(lines: list[str], key: str | None, declared: Declared, path: Path) -> str:
     if lines and (stated := re.fullmatch(r'"?sep=([^"])"?', lines[0].strip(" "))):
         return stated[1]
     data = [line for line in lines if _STARTS_LIKE_NUMBER.match(line)] or lines
@@ -51,18 +54,18 @@ def _separator(lines: list[str], declared: Declared, path: Path) -> str:
     for separator in ";|":
         if any(separator in line for line in bare):
             return separator
-    words = [_split(line, _SPACES) for line in bare]
-    spaced = any(len(row) > 1 and all(map(numerals.is_number, row)) for row in words)
-    if any("\t" in line for line in bare) and not any(re.search(r",\s", line) for line in bare):
-        return _SPACES if len({line.count("\t") for line in bare}) > 1 or _mixes_spaces(bare) else "\t"
-    if not any("," in line for line in bare) or (spaced and not any(re.search(r",\s", line) for line in bare)):
+    if any(re.search(r",\s|\s,", line) for line in bare):
+        return ","
+    if any("\t" in line for line in bare):
+        return _SPACES if any(re.search(r"\d +[-+]?\d", line) and _all_numbers(line) for line in bare) else "\t"
+    if not any("," in line for line in bare) or any(" " in line and _all_numbers(line) for line in bare):
         return _SPACES
     titles = lines[: lines.index(data[0])]
-    return _ONE_COLUMN if _commas_are_decimal(bare, titles, declared, path) else ","
+    return _ONE_COLUMN if key is None and _commas_are_decimal(bare, titles, declared, path) else ","
 
 
-def _mixes_spaces(lines: list[str]) -> bool:
-    return any(re.search(r"\d +[-+]?\d", line) for line in lines)
+def _all_numbers(line: str) -> bool:
+    return all(map(numerals.is_number, _split(line, _SPACES)))
 
 
 def _commas_are_decimal(lines: list[str], titles: list[str], declared: Declared, path: Path) -> bool:
@@ -73,7 +76,7 @@ def _commas_are_decimal(lines: list[str], titles: list[str], declared: Declared,
         return False
     if any(_NO_PAIR_OF_NUMBERS.search(line) for line in lines):
         return True
-    signal = len(declared.axes) == 1 or declared.axes[1:] == ("c",) and bool(titles)
+    signal = len(declared.axes) == 1 or (declared.axes[1:] == ("c",) and bool(titles))
     if not signal or (len(lines) == 1 and not titles):
         return False
     if not titles and all("," in line for line in lines):
@@ -113,7 +116,7 @@ def _header_and_body(rows: list[_Row], separator: str) -> tuple[list[str], list[
 def _is_title(cells: list[str], separator: str) -> bool:
     if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:
         return True  # the column numbers that pandas writes
-    if all(map(numerals.is_missing, cells)):
+    if all(numerals.is_missing(cell) or _SPREADSHEET_ERROR.match(cell) for cell in cells):
         return False
     # A mistyped first number must be an error, not a title that is skipped.
     telling = cells[:1] if separator == _SPACES else cells
@@ -129,6 +132,7 @@ def _wanted_columns(header: list[str], rows: list[_Row], key: str | None, declar
         columns = columns[1:]  # an unnamed first column numbers the rows
     if key is None and (len(declared.axes) != 1 or len(columns) == 1 or len(rows) == 1):
         return columns
+    columns = [column for column in columns if any(numerals.is_number(row.cells[column]) for row in rows)]
     names = [header[column] if named else str(column + 1) for column in columns]
     return [columns[names.index(choose(names, key, declared.name, path, "column"))]]
 

@@ -32,17 +32,25 @@ _SIGNS = str.maketrans(
 def decode(data: bytes) -> tuple[str, bool]:
     """The text, with plain line ends, and whether its code page was a guess. Raises ValueError if it is not text."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data:
+    if encoding is None and data.count(0) > len(data) // 5:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text, guessed = data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
         if encoding is not None:
             raise ValueError("it is not text, or its encoding is damaged") from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        text, guessed = "".join(map(_decode_line, data.splitlines(keepends=True))), True
     if "\0" in text:
         raise ValueError("it is not text")
     return _plain_lines(text), guessed
+
+
+def _decode_line(line: bytes) -> str:
+    """One pasted line in a legacy code page must not garble the rest."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _plain_lines(text: str) -> str:
