@@ -1,0 +1,52 @@
+"""The command `proxc`."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from proxlang.cli import describing, solving, terminal
+from proxlang.cli.arguments import parse
+from proxlang.cli.exit_status import ExitStatus
+from proxlang.cli.interrupts import Interrupts
+from proxlang.errors import ModelError, ProxError, ProxWarning
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    terminal.tolerate_any_encoding()
+    try:
+        with Interrupts() as interrupts, warnings.catch_warnings():
+            warnings.simplefilter("always", ProxWarning)
+            warnings.showwarning = terminal.show_warning
+            status = _dispatch(sys.argv[1:] if argv is None else argv, interrupts)
+            sys.stdout.flush()
+            return status
+    except ProxError as error:
+        terminal.complain(f"error: {error}", keep_lines=isinstance(error, ModelError))
+        return ExitStatus.BAD_CALL
+    except MemoryError:
+        terminal.complain("error: the problem does not fit in memory")
+        return ExitStatus.BAD_CALL
+    except KeyboardInterrupt:
+        terminal.complain("interrupted")
+        return ExitStatus.INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`; Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return ExitStatus.BROKEN_PIPE
+
+
+def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
+    call = parse(argv)
+    if call.help_text is not None:
+        describing.show_help(call)
+    elif call.command == "run":
+        return solving.run(call, interrupts)
+    elif call.command == "demo":
+        return solving.demo(call, interrupts)
+    else:
+        describing.COMMANDS[call.command](call)
+    return ExitStatus.SUCCESS

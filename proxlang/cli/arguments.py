@@ -1,0 +1,128 @@
+"""The grammar of the command line."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import proxlang
+from proxlang.errors import InputError, suggestion
+
+_SUMMARIES = {
+    "run": "solve a model and write its results",
+    "demo": "run a bundled model on its bundled sample and write a picture of the result",
+    "list": "list the bundled models",
+    "show": "print a model, to copy and edit",
+    "check": "report a model's errors and inputs, without solving",
+    "explain": "print the splitting, relaxation and method chosen",
+    "emit": "print the generated source",
+}
+_KEYWORDS: dict[str, dict[str, Any]] = {
+    "--tol": {"type": float, "metavar": "GAP", "help": "stop at this relative duality gap (default: 1e-4)"},
+    "--max-iter": {"type": int, "metavar": "N", "help": "stop after N iterations"},
+    "--time-limit": {"type": float, "metavar": "SECONDS", "help": "stop after this long"},
+    "--method": {"metavar": "NAME", "help": "the algorithm (default: chosen from the model)"},
+    "--backend": {"metavar": "cpu|cuda", "help": "where the kernels run (default: cpu)"},
+    "--dtype": {"metavar": "float32|float64", "help": "the working precision (default: chosen from the tolerance)"},
+    "--threads": {"type": int, "metavar": "N", "help": "how many threads to use"},
+    "--ptx": {"action": "store_const", "const": True, "help": "with --backend cuda, print PTX instead of Python"},
+}
+# The commands that take NAME=VALUE, and the flags that each hands on as keywords.
+_FLAGS = {
+    "run": ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads"),
+    "check": (),
+    "explain": ("--method", "--backend"),
+    "emit": ("--method", "--backend", "--dtype", "--ptx"),
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    command: str
+    model: str = ""
+    assignments: list[str] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)
+    keywords: dict[str, Any] = field(default_factory=dict)  # only those given, so that the defaults live in one place
+    json: bool = False
+    help_text: str | None = None  # to be printed instead of running the command
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(argv: Sequence[str]) -> Call:
+    if not argv:
+        raise InputError(f"give a command: {', '.join(_SUMMARIES)} (see `proxc --help`)")
+    command, *rest = argv
+    if command in ("-h", "--help"):
+        return Call("", help_text=_overview())
+    if command == "--version":
+        return Call("", help_text=f"proxc {proxlang.__version__}")
+    if command not in _SUMMARIES:
+        hint = suggestion(command, _SUMMARIES) or f"; the commands are {', '.join(_SUMMARIES)}"
+        raise InputError(f"'{command}' is not a command{hint}")
+    parser = _parser_for(command)
+    namespace, unknown = parser.parse_known_intermixed_args(rest)
+    flags = _FLAGS.get(command, ())
+    if unknown:
+        parser.error(f"unexpected argument '{unknown[0]}'{suggestion(unknown[0], flags)}")
+    given = vars(namespace)
+    model, assignments = _model_and_assignments([*filter(None, [given.get("model")]), *given.get("assignments", [])])
+    if command not in _FLAGS and assignments:
+        parser.error(f"unexpected argument '{assignments[0]}'")
+    if not model and not given["help"] and command not in ("demo", "list"):
+        parser.error("give a MODEL: a .prox file or a name from `proxc list`")
+    keywords = {name: given[name] for name in (flag[2:].replace("-", "_") for flag in flags) if given[name] is not None}
+    help_text = parser.format_help() if given["help"] else None
+    return Call(command, model, assignments, given.get("output") or [], keywords, given.get("json", False), help_text)
+
+
+def _model_and_assignments(words: list[str]) -> tuple[str, list[str]]:
+    """The model is the first word that is not NAME=VALUE."""
+    for index, word in enumerate(words):
+        if "=" not in word or word.lower().endswith(".prox"):
+            return word, words[:index] + words[index + 1 :]
+    return "", words
+
+
+def _parser_for(command: str) -> _Parser:
+    parser = _Parser(f"proxc {command}", _usage(command), _SUMMARIES[command], add_help=False, allow_abbrev=False)
+    if command == "demo":
+        parser.add_argument("model", nargs="?", metavar="MODEL", help="a name from `proxc list` (default: rof)")
+        parser.add_argument("-o", dest="output", action="append", metavar="FILE", help="default: MODEL-demo.png")
+    elif command != "list":
+        parser.add_argument("model", nargs="?", metavar="MODEL", help="a .prox file or a name from `proxc list`")
+    if command in _FLAGS:
+        parser.add_argument("assignments", nargs="*", metavar="NAME=VALUE", help="a file or a number for an input")
+    if command == "run":
+        written = "write a result; without NAME, the first output or else the first var"
+        parser.add_argument("-o", dest="output", action="append", metavar="[NAME=]FILE", help=written)
+        parser.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
+    for flag in _FLAGS.get(command, ()):
+        parser.add_argument(flag, **_KEYWORDS[flag])
+    about = "show this help" if command == "list" else "show this help; after a MODEL, also its inputs"
+    parser.add_argument("-h", "--help", action="store_true", help=about)
+    return parser
+
+
+def _usage(command: str) -> str:
+    operands = {
+        "run": "MODEL [NAME=VALUE]... [-o [NAME=]FILE]... [options]",
+        "demo": "[MODEL] [-o FILE]",
+        "list": "",
+        "show": "MODEL",
+        "check": "MODEL [NAME=VALUE]...",
+    }
+    return f"%(prog)s {operands.get(command, 'MODEL [NAME=VALUE]... [options]')}".rstrip()
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:9}{summary}" for name, summary in _SUMMARIES.items())
+    return (
+        "usage: proxc COMMAND ...\n\nCompile an imaging energy to a fast solver, and run it.\n\n"
+        f"commands:\n{commands}\n\n"
+        "examples:\n  proxc demo\n  proxc run rof f=photo.jpg lam=0.1 -o clean.png\n\n"
+        "`proxc COMMAND --help` describes a command, and `proxc --version` prints the version."
+    )
