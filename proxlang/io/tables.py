@@ -97,9 +97,13 @@ def _split(line: str, separator: str) -> list[str]:
 def _header_and_body(rows: list[_Row], separator: str) -> tuple[list[str], list[_Row]]:
     """The last line of titles, and the rows under it without any empty last columns."""
     rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
-    start = next((index for index, row in enumerate(rows) if not _is_title(row.cells, separator)), None)
+    start = next(
+        (index for index, row in enumerate(rows) if any(row.cells) and not _is_title(row.cells, separator)), None
+    )
     if start is None:
         raise ValueError("it holds no numbers")
+    while start and not any(rows[start - 1].cells):
+        start -= 1  # a column may begin with missing values
     header, body = rows[start - 1].cells if start else [], rows[start:]
     width = max(index + 1 for row in [*body, _Row(0, ["0"])] for index, cell in enumerate(row.cells) if cell)
     if len(header) == len(body[0].cells) and header[-1]:
@@ -110,7 +114,7 @@ def _header_and_body(rows: list[_Row], separator: str) -> tuple[list[str], list[
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} values, but line {body[0].line} has {len(body[0].cells)}"
             )
-    return header[:width], body
+    return header if any(header[width:]) else header[:width], body
 
 
 def _is_title(cells: list[str], separator: str) -> bool:

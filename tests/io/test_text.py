@@ -79,6 +79,7 @@ def test_spellings_of_one_table(table, text):
     [
         "0.5\n2\n-3.25\n",
         "0.5,2,-3.25",
+        'Report\n""\nvolts\n0.5\n2\n-3.25\n',
         "volts,remark\n0.5,good\n2,\n-3.25,odd\n",
         "volts\n0,5\n2,0\n-3,25\n",
         "0,5\n2\n-3,25\n",
