@@ -1,0 +1,94 @@
+"""Generated source on disk, named by its content, with numba's machine code beside it."""
+
+import atexit
+import functools
+import hashlib
+import importlib.util
+import os
+import re
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+
+_loading = threading.RLock()
+_loaded: dict[str, ModuleType] = {}
+
+if hasattr(os, "register_at_fork"):
+    # A child forked in the middle of a compilation would inherit locks that nobody releases.
+    os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
+
+
+@functools.cache
+def _helper(module: str) -> str:
+    spec = importlib.util.find_spec(module)
+    return _with_helpers(Path(spec.origin).read_text(encoding="utf-8")) if spec and spec.origin else ""
+
+
+def _with_helpers(source: str) -> str:
+    """numba does not notice a change in an imported helper, so the helpers' text goes into the name too."""
+    return source + "".join(map(_helper, re.findall(r"^from (proxlang\.[\w.]+) import", source, re.MULTILINE)))
+
+
+def _name(source: str) -> str:
+    import numba
+
+    content = f"{numba.__version__} {sys.version} {_with_helpers(source)}"
+    return "proxlang_" + hashlib.sha256(content.encode()).hexdigest()[:24]
+
+
+@functools.cache
+def _private_folder() -> Path:
+    folder, owner = tempfile.mkdtemp(prefix="proxlang-"), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    return Path(folder)
+
+
+def _folders() -> Iterator[Path]:
+    """The user's cache, and then a folder for this process alone in case that cannot be written."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    yield Path(os.environ.get("PROXLANG_CACHE") or Path(base, "proxlang"))
+    yield _private_folder()
+
+
+def _write(name: str, source: bytes) -> Path:
+    for folder in _folders():
+        path = folder / f"{name}.py"
+        try:
+            if path.is_file() and path.read_bytes() == source and os.access(folder, os.W_OK):
+                return path
+            folder.mkdir(parents=True, exist_ok=True)
+            partial = path.with_suffix(f".{os.getpid()}.partial")
+            partial.write_bytes(source)
+            return partial.replace(path)
+        except OSError:
+            continue
+    raise OSError("no folder for compiled kernels can be written; set PROXLANG_CACHE to one")
+
+
+def _execute(name: str, path: Path, source: str) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    # numba looks the module up by name when it loads cached code.
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    exec(compile(source, path, "exec"), module.__dict__)
+    return module
+
+
+def load(source: str) -> ModuleType:
+    """The module with this generated source. Each of its cached functions must have one signature only."""
+    with _loading:
+        if source not in _loaded:
+            name = _name(source)
+            path = _write(name, source.encode())
+            try:
+                _loaded[source] = _execute(name, path, source)
+            except Exception:
+                # A damaged entry fails in many ways. A fault of the source itself is raised again below.
+                for entry in path.parent.glob(f"__pycache__/{name}.*"):
+                    entry.unlink(missing_ok=True)
+                _loaded[source] = _execute(name, path, source)
+        return _loaded[source]

@@ -1,0 +1,153 @@
+"""Binds kernels to memory and plans how the threads share them."""
+
+import ctypes
+import functools
+import math
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from proxlang.backends import cache
+from proxlang.backends.cpu.memory import Memory, pitch
+from proxlang.backends.cpu.printer import CHUNK, print_kernel
+from proxlang.kernel.form import HostStep, Kernel
+
+POINTS_PER_THREAD = 16384  # below this, waking a thread costs more than it saves
+POINTS_PER_CALL = 2048
+CACHE_BYTES = 6 << 20  # what one thread may count on in the last-level cache
+MAX_DEPTH = 8  # iterations in one sweep
+ALL_ROWS = 1 << 60
+
+
+@functools.cache
+def _support(name: str) -> Any:
+    return getattr(cache.load(Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8")), name)
+
+
+@functools.cache
+def _give_way() -> int:
+    """The system call by which a waiting thread lets a descheduled one run."""
+    function = ctypes.CDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@functools.lru_cache(maxsize=256)
+def _row_reach(kernels: tuple[Kernel, ...]) -> tuple[int, ...] | None:
+    """How far, along each outer axis, a kernel reads what another writes; None if the passes cannot be overlapped."""
+    space = kernels[0].space
+    if len(space) < 2 or any(kernel.space != space or kernel.totals for kernel in kernels):
+        return None
+    written = {field for kernel in kernels for field in kernel.writes}
+    reach = [0] * (len(space) - 1)
+    for field, offsets in (read for kernel in kernels for read in kernel.offsets()):
+        for k, offset in enumerate(offsets[:-1] if field in written else ()):
+            if offset is None:
+                return None
+            reach[k] = max(reach[k], abs(offset))
+    return tuple(reach)
+
+
+class Native:
+    """Consecutive kernels, run without returning to Python."""
+
+    def __init__(self, kernels: Sequence[Kernel], memory: Memory, threads: int, pool: ThreadPoolExecutor) -> None:
+        self._memory, self._pool = memory, pool
+        self._held: list[NDArray[Any]] = []  # native code knows these by address only
+        self._sweep = _support("sweep").ctypes
+        passes = [entry for kernel in kernels for entry in self._passes(kernel)]
+        points = max(self._work(kernel) for kernel in kernels)
+        self._threads = max(1, min(threads, points // POINTS_PER_THREAD))
+        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), _give_way()]
+        self._plan = self._hold(np.array([*head, *(number for entry in passes for number in entry)], np.int64))
+
+    def _hold(self, array: NDArray[Any]) -> int:
+        self._held.append(array)
+        return int(array.ctypes.data)
+
+    def _count(self, axes: Sequence[str]) -> int:
+        return math.prod(self._memory.sizes[axis] for axis in axes)
+
+    def _work(self, kernel: Kernel) -> int:
+        return max(self._count(kernel.space), *(self._count(field.axes) for field in print_kernel(kernel).fields))
+
+    def _rows(self, kernel: Kernel) -> int:
+        return -(-self._count(kernel.space) // CHUNK) if len(kernel.space) == 1 else self._count(kernel.space[:-1])
+
+    def _passes(self, kernel: Kernel) -> list[tuple[int, int, int]]:
+        printed, memory, rows = print_kernel(kernel), self._memory, self._rows(kernel)
+        row_sums = [self._hold(np.zeros(rows)) for _ in kernel.totals]
+        table = [n for axis in printed.axes for n in (memory.sizes[axis], pitch(memory.sizes[axis]))]
+        table += [*map(memory.address, printed.fields), *row_sums]
+        function = getattr(cache.load(printed.source), kernel.name)
+        passes = [(function.address, self._hold(np.array(table, np.int64)), rows)]
+        if kernel.totals:
+            records = []
+            for total, sums in zip(kernel.totals, row_sums, strict=True):
+                entries, length = self._count(total.field.axes), self._count(total.field.axes[-1:])
+                kind = [("sum", "max", "min").index(total.reduction), np.dtype(total.field.dtype).itemsize]
+                records.append(
+                    [sums, memory.address(total.field), entries, rows // entries, length, pitch(length), *kind]
+                )
+            passes.append((_support("finish").address, self._hold(np.array(records, np.int64)), len(records)))
+        return passes
+
+    def _wavefront(self, kernels: tuple[Kernel, ...]) -> tuple[int, int, int]:
+        """Passes in one sweep, the rows by which each trails the one before, and the rows in one call."""
+        offsets, space = _row_reach(kernels), kernels[0].space
+        if offsets is None:
+            return 1, 0, ALL_ROWS
+        reach = sum(offset * self._count(space[k + 1 : -1]) for k, offset in enumerate(offsets))
+        rows = self._rows(kernels[0])
+        fields = {field for kernel in kernels for field in print_kernel(kernel).fields}
+        row_bytes = sum(map(self._memory.bytes_of, fields)) / rows
+        passes = min(MAX_DEPTH * len(kernels), int(CACHE_BYTES / (row_bytes * max(reach, 1))))
+        if self._threads > 1:
+            # One thread waits while the others fill the wedges, so those stay a small part of a slab.
+            passes = min(passes, rows // self._threads // (16 * max(reach, 1)))
+        if passes < 2:
+            return 1, 0, ALL_ROWS
+        return passes, reach, max(1, POINTS_PER_CALL // self._count(space[-1:]))
+
+    def run(self, schedule: NDArray[np.float64]) -> None:
+        barrier = np.zeros(16, np.int64)
+        args = (self._plan, schedule.ctypes.data, schedule.strides[0], len(schedule), barrier.ctypes.data)
+
+        def work(thread: int, _alive: object = (self, schedule, barrier)) -> None:
+            self._sweep(*args, thread)
+
+        others: list[Future[None]] = []
+        try:
+            others += [self._pool.submit(work, thread) for thread in range(1, self._threads)]
+            work(0)
+        except BaseException:
+            barrier[0] = ALL_ROWS  # opens every barrier, or the others would wait for this thread for ever
+            raise
+        finally:
+            for other in others:
+                other.result()
+
+
+def host_runner(step: HostStep, memory: Memory) -> Callable[[NDArray[np.float64]], None]:
+    def run(schedule: NDArray[np.float64]) -> None:
+        for _ in schedule:
+            results = step.function(*map(memory.view, step.reads))
+            for field, result in zip(step.writes, results, strict=True):
+                memory.view(field)[...] = result
+
+    return run
+
+
+class CpuProgram:
+    def __init__(self, parts: Sequence[Callable[[NDArray[np.float64]], None]]) -> None:
+        self._parts = parts
+
+    def run(self, schedule: NDArray[np.float64] | None = None) -> None:
+        schedule = np.zeros((1, 1)) if schedule is None else np.ascontiguousarray(schedule, np.float64)
+        for batch in [schedule] if len(self._parts) == 1 else schedule[:, None]:
+            for part in self._parts:
+                part(batch)

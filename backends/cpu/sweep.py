@@ -1,0 +1,53 @@
+"""What one thread does for a whole batch of iterations. This file is compiled through the kernel cache.
+
+The threads are plain Python threads that meet at a spinning barrier. numba's own threading layers either kill a forked
+child or abort under two Python threads, and cannot keep a thread on its rows from one pass to the next.
+"""
+
+from typing import Any
+
+from numba import cfunc, int64, types
+
+from proxlang.backends.cpu.lanes import pointer
+from proxlang.backends.cpu.native import atomic_increment, atomic_read, call_kernel, call_plain
+
+
+@cfunc(types.void(*[int64] * 6), cache=True, error_model="numpy")
+def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_address: Any, thread: Any) -> None:
+    """`plan` is as `program.Native` writes it: six numbers, then function, table and rows for each pass.
+
+    A sweep is a run of passes. Within a thread's slab, pass s trails pass s - 1 by `reach` rows, so rows are used again
+    while they are in the cache. Towards a neighbouring slab each pass also stops `reach` rows earlier; the wedge that
+    this leaves is filled in after a barrier. A sweep of one pass is an ordinary parallel loop.
+    """
+    plan, barrier = pointer(plan_address, int64), pointer(barrier_address, int64)
+    passes, threads, per_sweep, reach, block, give_way = plan[0], plan[1], plan[2], plan[3], plan[4], plan[5]
+    done, arrivals = 0, 0
+    while done < passes * repeats:
+        count = min(per_sweep, passes * repeats - done)
+        rows = plan[8 + 3 * (done % passes)]
+        low, high = rows * thread // threads, rows * (thread + 1) // threads
+        wedge = 0
+        while wedge < (2 if count > 1 and threads > 1 else 1):
+            front = low
+            while front < high + (count - 1) * reach:
+                s, current, scalars = 0, done % passes, schedule + done // passes * stride
+                while s < count:
+                    lag = s * reach
+                    begin = max(front - lag, low + lag if thread else 0)
+                    end = min(front + block - lag, high - lag if thread < threads - 1 else high)
+                    if wedge:
+                        begin, end = low - lag, low + lag if thread else low - lag
+                    if begin < end:
+                        call_kernel(plan[6 + 3 * current], plan[7 + 3 * current], scalars, begin, end)
+                    s, current = s + 1, current + 1
+                    if current == passes:
+                        current, scalars = 0, scalars + stride
+                front = high + count * reach if wedge else front + block
+            wedge, arrivals, spins = wedge + 1, arrivals + threads, 0
+            atomic_increment(barrier)
+            while atomic_read(barrier) < arrivals:
+                spins += 1
+                if spins > 2000:
+                    call_plain(give_way)
+        done += count

@@ -1,0 +1,56 @@
+"""The arrays and threads of one solve on the CPU."""
+
+import itertools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from proxlang.backends.cpu.memory import Memory
+from proxlang.backends.cpu.program import CpuProgram, Native, host_runner
+from proxlang.kernel.expr import Field
+from proxlang.kernel.form import HostStep, Kernel, Step
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class CpuWorkspace:
+    def __init__(self, sizes: Mapping[str, int], threads: int | None) -> None:
+        self._memory = Memory(sizes)
+        self._threads = threads or available_cores()
+        self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "proxlang")
+
+    def upload(self, field: Field, values: ArrayLike) -> None:
+        self._memory.view(field)[...] = values
+
+    def download(self, field: Field, out: NDArray[Any] | None = None) -> NDArray[Any]:
+        if out is None:
+            return self._memory.view(field).copy()
+        out[...] = self._memory.view(field)
+        return out
+
+    def read(self, fields: Sequence[Field]) -> list[float]:
+        return [float(self._memory.view(field)) for field in fields]
+
+    def program(self, steps: Sequence[Step]) -> CpuProgram:
+        self._memory.reserve({field for step in steps for field in step.reads + step.writes})
+        parts: list[Callable[[NDArray[np.float64]], None]] = []
+        for _, group in itertools.groupby(steps, type):
+            run = list(group)
+            parts += [host_runner(step, self._memory) for step in run if isinstance(step, HostStep)]
+            if kernels := [step for step in run if isinstance(step, Kernel)]:
+                parts.append(Native(kernels, self._memory, self._threads, self._pool).run)
+        return CpuProgram(parts)
+
+    def keep_only(self, fields: Sequence[Field]) -> None:
+        for field in set(self._memory.arrays) - set(fields):
+            del self._memory.arrays[field]
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        self.keep_only([])

@@ -1,0 +1,201 @@
+"""Fits the user's values to a model's inputs: sizes, defaults, and numbers that are not finite."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from proxlang import io
+from proxlang.errors import InputError, suggestion
+from proxlang.graph import ops
+from proxlang.graph.axes import Axes, Sizes, fixed_size, listed, shown
+from proxlang.graph.energy import Declaration, Energy
+from proxlang.graph.evaluate import MAX_ENTRIES, Evaluator
+from proxlang.graph.node import Node, walk
+from proxlang.operators.matrix import PythonOperator, with_matrices
+
+PLACEHOLDER_GRID, PLACEHOLDER_CHANNELS = 24, 3
+
+
+@dataclass(frozen=True)
+class Binding:
+    energy: Energy  # with sparse matrices and operators in place
+    evaluate: Evaluator  # a NaN that a mask removes is 0 here
+    as_given: Evaluator
+    dropped: frozenset[str]  # axes that a grey picture lacked, and results lack too
+    origins: Mapping[str, io.Origin]
+    guessed: frozenset[str]  # inputs that were filled with placeholders
+
+
+class _Binder:
+    def __init__(self, energy: Energy, given: Mapping[str, Any], sketch: bool) -> None:
+        self.energy, self.sketch = energy, sketch
+        self.sizes, self.witness = Sizes(), dict[str, str]()
+        self.values: dict[str, Any] = {}
+        self.guessed: set[str] = set()
+        self._check_names(given)
+        self.loaded = {d.name: load(d, given[d.name], energy.grid) for d in energy.inputs if d.name in given}
+
+    def _check_names(self, given: Mapping[str, Any]) -> None:
+        names = [declaration.name for declaration in self.energy.inputs]
+        for name in given:
+            if name not in names:
+                hint = suggestion(name, names) or f"; its inputs are {', '.join(names) or 'none'}"
+                raise InputError(f"the model has no input '{name}'{hint}")
+        missing = [d for d in self.energy.inputs if d.name not in given and d.default is None]
+        if missing and not self.sketch:
+            wanted = (d.name + (listed(d.axes) if d.axes else "") + (f" ({d.help})" if d.help else "") for d in missing)
+            raise InputError(f"no value was given for {', '.join(wanted)}")
+
+    def _note(self, axis: str, length: int, witness: str) -> None:
+        known = fixed_size(axis) or self.sizes.setdefault(axis, length)
+        other = self.witness.setdefault(axis, "the grid" if fixed_size(axis) else witness)
+        if known != length:
+            raise InputError(f"the axis {shown(axis)} has {known} entries in {other}, but {length} in {witness}")
+
+    def _take(self, declaration: Declaration, value: Any) -> None:
+        name, axes = declaration.name, declaration.axes
+        if isinstance(value, np.ndarray):
+            shape = f"{name}{listed(axes)} ({' x '.join(map(str, value.shape))})"
+            for axis, length in zip(axes, value.shape, strict=False):
+                self._note(axis, length, shape)
+        else:
+            self._note(axes[0], value.shape[0], name)
+            if len(axes) == 2:
+                self._note(axes[1], value.shape[1], name)
+            if hasattr(value, "matvec"):
+                value = PythonOperator(name, value.shape, value.matvec, value.rmatvec)
+                value.check_adjoint()
+        self.values[name] = value
+
+    def _is_ready(self, node: Node) -> bool:
+        axes = {a for n in walk([node]) for a in ((n.op.axis,) if isinstance(n.op, ops.Size) else n.axes)}
+        names = {n.op.name for n in walk([node]) if isinstance(n.op, ops.Input)}
+        return names <= self.values.keys() and all(a in self.sizes or fixed_size(a) or "+" in a for a in axes)
+
+    def _settle(self) -> None:
+        """Sizes and defaults may depend on each other in any order, so this goes round until nothing is new."""
+        evaluate, count = Evaluator(self.sizes, self.values), -1
+        while count != (count := len(self.sizes) + len(self.values)):
+            for axis, node in self.energy.axis_sizes:
+                if self._is_ready(node):
+                    length = evaluate.number(node)
+                    if not (1 <= length <= MAX_ENTRIES and length.is_integer()):
+                        raise InputError(
+                            str(node.error(f"the size of {axis} must be a positive whole number, not {length:g}"))
+                        )
+                    self._note(axis, int(length), f"'axis {shown(axis)} = {node}'")
+            for d in self.energy.inputs:
+                if all(axis in self.sizes or fixed_size(axis) for axis in d.axes):
+                    if d.name not in self.values and d._default is not None and self._is_ready(d._default):
+                        self.values[d.name] = evaluate(ops.broadcast(d._default, d.axes))
+                    elif (
+                        d.axes
+                        and np.ndim(self.values.get(d.name, ())) == 0
+                        and isinstance(self.values[d.name], np.ndarray)
+                    ):
+                        self.values[d.name] = np.broadcast_to(self.values[d.name], self.sizes.shape(d.axes))
+
+    def _guess(self) -> None:
+        computed = dict(self.energy.axis_sizes)
+        for d in self.energy.inputs:
+            for axis in (axis for axis in d.axes if axis not in computed and not fixed_size(axis)):
+                is_channel = axis not in self.energy.grid and set(d.axes) & set(self.energy.grid)
+                self.sizes.setdefault(
+                    axis, 1 if axis == "c" else PLACEHOLDER_CHANNELS if is_channel else PLACEHOLDER_GRID
+                )
+            if d.name not in self.values and d.default is None:
+                self.values[d.name] = np.array(1.0)
+                self.guessed.add(d.name)
+
+    def bind(self) -> Binding:
+        for declaration in self.energy.inputs:
+            if declaration.name in self.loaded:
+                self._take(declaration, self.loaded[declaration.name].array)
+        self._settle()
+        if self.sketch:
+            self._guess()
+            self._settle()
+        matrices = {
+            name: isinstance(v, PythonOperator) for name, v in self.values.items() if not isinstance(v, np.ndarray)
+        }
+        self._check_sizes(matrices)
+        energy = with_matrices(self.energy, matrices)
+        as_given = Evaluator(self.sizes, self.values)
+        dropped = frozenset(axis for loaded in self.loaded.values() for axis in loaded.dropped)
+        origins = {name: loaded.origin for name, loaded in self.loaded.items()}
+        return Binding(energy, _without_nan(energy, as_given), as_given, dropped, origins, frozenset(self.guessed))
+
+    def _check_sizes(self, matrices: Mapping[str, bool]) -> None:
+        for item in (*self.energy.inputs, *self.energy.variables):
+            for axis in item.axes:
+                if axis not in self.sizes and not fixed_size(axis):
+                    raise InputError(
+                        f"nothing gives a size to the axis {axis}; pass {item.name} or another input on it as an array"
+                    )
+            shape = self.sizes.shape(item.axes)
+            if item.name in matrices and math.prod(shape[1:]) != self.values[item.name].shape[1]:
+                columns = self.values[item.name].shape[1]
+                raise InputError(
+                    f"{item.name} has {columns} columns, but {listed(item.axes[1:])} has {math.prod(shape[1:])} entries"
+                )
+            if item.name not in matrices and math.prod(shape) > MAX_ENTRIES:
+                raise InputError(f"{item.name} would have {math.prod(shape):,} entries; the most is {MAX_ENTRIES:,}")
+        for axis, node in self.energy.axis_sizes:
+            if not self._is_ready(node):
+                raise InputError(str(node.error(f"the size of {axis} depends on an axis that has none")))
+
+
+def load(declaration: Declaration, value: Any, grid: Axes) -> io.Loaded:
+    kind = None if declaration.kind == "param" else declaration.kind
+    return io.load_input(declaration.name, value, tuple(map(shown, declaration.axes)), kind, grid)
+
+
+def _without_nan(energy: Energy, evaluate: Evaluator) -> Evaluator:
+    """Refuses NaN and infinity in an input, unless zero weights keep them out of everything, or they are a bound."""
+    faulty = {}
+    for name, value in evaluate.values.items():
+        entries = value if isinstance(value, np.ndarray) else getattr(value, "data", np.zeros(0))
+        if entries.size and not (np.isfinite(entries.min()) and np.isfinite(entries.max())):
+            if entries is not value:
+                raise InputError(f"the sparse matrix {name} holds {entries[~np.isfinite(entries)][0]}")
+            faulty[name] = value
+    if not faulty:
+        return evaluate
+    random = np.random.default_rng(0)
+    trial = evaluate.having(
+        {v.name: random.uniform(0.25, 0.75, evaluate.sizes.shape(v.axes)) for v in energy.variables}
+    )
+    cleaned = {name: np.where(np.isfinite(value), value, 0.0) for name, value in faulty.items()}
+    replaced = {}
+    for name, value in faulty.items():
+        # Infinity is a fair bound; anywhere else it is traced as a NaN, which no operation swallows.
+        traced = trial.having({**cleaned, name: np.where(np.isfinite(value), value, np.nan)})
+        limits = [c.excess for c in energy.constraints if not c.equality] + [
+            n for v in energy.variables for n in (v.domain.low, v.domain.high)
+        ]
+        strict = [energy.objective, *(c.excess for c in energy.constraints if c.equality)]
+        as_bound = trial.having({**cleaned, name: value})
+        if any(np.isnan(traced(node)).any() for node in strict) or any(
+            np.isnan(as_bound(node)).any() for node in limits
+        ):
+            axes = next(d.axes for d in energy.inputs if d.name == name)
+            position = tuple(np.argwhere(~np.isfinite(value))[0])
+            place = ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(axes, position, strict=True))
+            count = np.count_nonzero(~np.isfinite(value))
+            raise InputError(
+                f"input {name} is {value[position]}{' at ' + place if place else ''}".replace(" is nan", " is NaN")
+                + (f", and not finite at {count - 1} more places" if count > 1 else "")
+            )
+        is_bound = any(np.isinf(as_bound(node)).any() and np.isnan(traced(node)).any() for node in limits)
+        replaced[name] = np.where(np.isnan(value), 0.0, value) if is_bound else cleaned[name]
+    return evaluate.having(replaced)
+
+
+def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False) -> Binding:
+    """With `sketch`, whatever is missing is filled with ones on small axes."""
+    return _Binder(energy, given, sketch).bind()

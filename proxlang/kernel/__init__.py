@@ -1,0 +1,1 @@
+"""The backend-neutral kernel form: what is read, computed and written at one point of a grid."""

@@ -1,0 +1,68 @@
+"""The interface of operators that reach further than a stencil."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, TypeAlias
+
+from proxlang.graph.axes import Array, Axes, Sizes
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, Op
+from proxlang.kernel.expr import Expr
+
+GROUP = "Linear operators"
+Index: TypeAlias = Mapping[str, Expr]
+Read: TypeAlias = Callable[[Index], Expr]  # an array's entry; an axis left out takes its own coordinate
+
+
+class Kit(Protocol):
+    """What an operator builds its kernel expression from. Axes are named as in the graph."""
+
+    def name(self, axis: str) -> str:
+        """What kernels call the axis."""
+
+    def coord(self, axis: str) -> Expr: ...
+
+    def size(self, axis: str) -> Expr: ...
+
+    def counter(self, label: str) -> str:
+        """A name for a loop variable of this operator's own."""
+
+    def coefficient(self, node: Node, index: Index) -> Expr:
+        """An entry of the operator's matrix. Step sizes are found by asking again for absolute values."""
+
+    def table(self, node: Node, index: Index) -> Expr:
+        """An entry of whole-number data."""
+
+
+@dataclass(frozen=True)
+class Staged(Op):
+    """A linear operator whose result is stored between kernels. It acts on `looped` axes; others pass through."""
+
+    linear: ClassVar[bool] = True
+    rereads: ClassVar[bool] = True  # whether it reads an entry often enough that its operand is better stored first
+    cancels: ClassVar[bool] = False  # whether absolute row sums may overstate its norm by far
+    has_kernel: ClassVar[bool] = True
+
+    def forward(self, node: Node, read: Read, kit: Kit) -> Expr:
+        """The result at its own coordinates, from the operand."""
+        raise NotImplementedError
+
+    def adjoint(self, node: Node, read: Read, kit: Kit) -> Expr:
+        """The adjoint at the operand's coordinates, from an array on the result's axes."""
+        raise NotImplementedError
+
+    def prefers_host(self, node: Node, sizes: Sizes) -> bool:
+        """Whether `on_host` beats the kernel when the arrays are in host memory anyway."""
+        return not self.has_kernel
+
+    def on_host(self, node: Node, evaluate: Evaluator, array: Array, transposed: bool, absolute: bool) -> Array:
+        """The operator in NumPy. The last dimensions are `ends(node)`, in the array given and in the one returned."""
+        raise NotImplementedError
+
+    def ends(self, node: Node) -> tuple[Axes, Axes]:
+        """The axes that it consumes and those that it makes."""
+        raise NotImplementedError
+
+    def looped(self, node: Node) -> Axes:
+        sources, targets = self.ends(node)
+        return sources + targets

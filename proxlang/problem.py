@@ -1,0 +1,136 @@
+"""A model with its inputs: solve it, score an answer, or see how it is compiled."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxlang import backends, io
+from proxlang.binding import Binding
+from proxlang.errors import InputError, ProxWarning, suggestion
+from proxlang.graph.axes import Array, Axes, listed, shown, without
+from proxlang.graph.node import Unknown
+from proxlang.relax.base import Strategy, choose_strategy
+from proxlang.solve.monitor import Monitor
+from proxlang.solve.options import Options, dtype_name
+from proxlang.solve.result import Outcome, Progress, Result
+
+_SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"}
+
+
+class Problem:
+    """Made by `Model.bind`. It can be solved any number of times, and from several threads."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
+        self._strategy(Options())
+
+    def _strategy(self, options: Options) -> Strategy:
+        return choose_strategy(self._energy)(self._energy, self._binding.evaluate, options)
+
+    def solve(
+        self,
+        *,
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        method: str | None = None,
+        backend: str = "cpu",
+        dtype: Any = None,
+        threads: int | None = None,
+        start: Result | Mapping[str, Any] | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> Result:
+        """Minimises the energy. `start` is an earlier result or arrays by name; a true `callback` stops the run."""
+        options = Options(tol, max_iter, time_limit, method, backend, dtype_name(dtype), threads, None, callback)
+        options = replace(options, start=self._start(start))
+        strategy, monitor = self._strategy(options), Monitor(options)
+        with monitor.catching_interrupts():
+            outcome = strategy.solve(monitor)
+        if outcome.reason:
+            warnings.warn(outcome.reason, ProxWarning, stacklevel=2)
+        if outcome.status in _SHORTFALLS:
+            error = f" with an error of {monitor.history[-1].error:.1e}," if monitor.history else ""
+            message = f"stopped at {_SHORTFALLS[outcome.status]}{error} short of the tolerance {tol:g}"
+            warnings.warn(message, ProxWarning, stacklevel=2)
+        return self._result(outcome, monitor)
+
+    def energy(self, /, **unknowns: Any) -> float:
+        """The energy as written at these values, in float64. Constraints and domains are not looked at."""
+        if missing := self._energy.objective.unknowns - unknowns.keys():
+            raise InputError(f"the energy needs a value for {', '.join(sorted(missing))}")
+        return self._binding.evaluate.having(self._unknowns(unknowns)).number(self._energy.objective)
+
+    def explain(self, *, method: str | None = None, backend: str = "cpu") -> str:
+        """The splitting, relaxation and method that `solve` would use."""
+        return self._strategy(Options(method=method, backend=backend)).explain()
+
+    def emit(self, *, method: str | None = None, backend: str = "cpu", dtype: Any = None, ptx: bool = False) -> str:
+        """The generated source of the kernels."""
+        options = Options(method=method, backend=backend, dtype=dtype_name(dtype))
+        return backends.find(backend).emit(self._strategy(options).kernels(), ptx)
+
+    def _start(self, start: Result | Mapping[str, Any] | None) -> dict[str, Array] | None:
+        if start is None:
+            return None
+        if isinstance(start, Result):
+            return (
+                self._unknowns({v.name: start[v.name] for v in self._energy.variables if v.name in start})
+                | start._duals
+            )
+        if not isinstance(start, Mapping):
+            raise InputError("start must be an earlier result, or a dict of arrays by the name of the unknown")
+        values = self._unknowns(start)
+        for name, value in values.items():
+            if not np.isfinite(value).all():
+                raise InputError(f"the start of {name} is not finite everywhere")
+        return values
+
+    def _unknowns(self, given: Mapping[str, Any]) -> dict[str, Array]:
+        variables, values = {variable.name: variable for variable in self._energy.variables}, {}
+        for name, value in given.items():
+            if name not in variables:
+                raise InputError(f"'{name}' is not an unknown of the model{suggestion(name, variables)}")
+            axes = variables[name].axes
+            shape = self._binding.evaluate.sizes.shape(axes)
+            array = io.load_input(name, value, tuple(map(shown, axes)), None, self._energy.grid).array
+            if not isinstance(array, np.ndarray) or array.shape not in (shape, ()):
+                raise InputError(f"{name}{listed(axes)} has the shape {shape}, not {np.shape(array)}")
+            values[name] = np.broadcast_to(array, shape)
+        return values
+
+    def _kept(self, axes: Axes) -> Axes:
+        return without(axes, self._binding.dropped)
+
+    def _result_shapes(self) -> dict[str, tuple[Axes, tuple[int, ...]]]:
+        kept = {name: self._kept(node.axes) for name, node in self._energy.results.items()}
+        return {
+            name: (tuple(map(shown, axes)), self._binding.evaluate.sizes.shape(axes)) for name, axes in kept.items()
+        }
+
+    def _result(self, outcome: Outcome, monitor: Monitor) -> Result:
+        evaluate, seconds = self._binding.as_given.having(outcome.values), monitor.seconds
+        arrays, multipliers = {}, dict[str, Any]()
+        for name, node in self._energy.results.items():
+            value = evaluate(node) if isinstance(node.op, Unknown) else np.array(evaluate(node))
+            arrays[name] = value.reshape(evaluate.sizes.shape(self._kept(node.axes)))
+        for constraint in self._energy.constraints:
+            if constraint.name in outcome.multipliers:
+                value = outcome.multipliers[constraint.name].reshape(
+                    evaluate.sizes.shape(self._kept(constraint.excess.axes))
+                )
+                multipliers[constraint.name] = value if value.ndim else float(value)
+        shared = ("status", "energy", "lower_bound", "violation", "relaxed_energy", "relaxed_bound", "entropy")
+        return Result(
+            **{key: getattr(outcome, key) for key in shared},
+            iterations=monitor.iterations,
+            seconds=seconds,
+            multipliers=multipliers,
+            history=tuple(monitor.history),
+            _arrays=arrays,
+            _duals=dict(outcome.duals),
+        )

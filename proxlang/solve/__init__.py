@@ -1,0 +1,1 @@
+"""The outer loops: step sizes, methods, certificates, stopping and the result."""

@@ -1,0 +1,142 @@
+"""Finds the scales of the steps from how far each unknown and each dual has moved.
+
+This is the primal weight of PDLP (Applegate et al. 2021), kept for each block apart.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from proxlang.graph.axes import Array
+from proxlang.kernel.expr import Field, add_up, coord, size
+from proxlang.kernel.form import Kernel, Step, Store, Total
+from proxlang.solve.plan import Plan
+from proxlang.solve.session import Session
+from proxlang.solve.stepsizes import power_iteration, step_sizes
+from proxlang.solve.survey import Survey
+
+WATCHED_POINTS = 1 << 19  # of a larger field, only every few rows are remembered
+SMOOTHING = 0.5
+BIAS = 1.0
+LIM = 30.0
+
+
+def _thinned_axis(field: Field, whole: bool) -> str | None:
+    return None if whole or len(field.axes) < 2 else field.axes[-2]
+
+
+def movement(plan: Plan, whole: bool) -> tuple[list[Step], list[list[Field]]]:
+    """Sets each `anchor` twin to the state, and sums the squared distances between them for each group of blocks."""
+    out, stores, totals, distances = plan.steps("restart"), [], [], list[list[Field]]()
+    for blocks in plan.state:
+        distances.append([])
+        for block in blocks:
+            squares = []
+            for at, field in block.parts:
+                anchor, value = block.twin("anchor").field(at), field.at()
+                if axis := _thinned_axis(field, whole):
+                    anchor = Field(anchor.name, (*field.axes[:-2], f"{axis}_thin", field.axes[-1]), field.dtype)
+                    value = field.at({axis: coord(f"{axis}_thin") * size(f"{axis}_stride")})
+                stores.append(Store(anchor, value))
+                squares.append((value - anchor.at()) * (value - anchor.at()))
+            distances[-1].append(Field(f"{block.name}_moved", (), plan.dtype))
+            totals.append((stores[-1].field.axes, Total(distances[-1][-1], "sum", add_up(squares))))
+    out.emit("move", stores, totals)
+    return out.steps, distances
+
+
+class Scales:
+    """The scale of each unknown, then of each dual."""
+
+    def __init__(self, session: Session, survey: Survey, earlier: Array | None = None) -> None:
+        self._session, self._survey = session, survey
+        self._first = np.log([*survey.primal_scales, *survey.dual_scales])
+        self._primals = len(survey.primal_scales)
+        self.set(earlier if earlier is not None and earlier.shape == self._first.shape else self._first)
+
+    def _upload(self) -> None:
+        plan, workspace = self._session.plan, self._session.workspace
+        for field, value in zip(
+            [*plan.primal_scales.values(), *plan.dual_scales], np.exp(self.logarithms), strict=True
+        ):
+            workspace.upload(field, value)
+        drift = (self.logarithms - self._first)[self._primals :]
+        sizes = self._session.build(step_sizes)
+        workspace.upload(sizes.slope_scale, self._survey.slope_scale * math.exp(drift.min() if drift.size else 0))
+        self._session.run(sizes.refresh)
+
+    def set(self, logarithms: Array) -> None:
+        self.logarithms: Array = logarithms
+        self._upload()
+        self.room = self._room()
+
+    def _room(self) -> float:
+        """By how much all steps may be lengthened: absolute row sums overstate a matrix of mixed signs by far."""
+        session, plan = self._session, self._session.plan
+        if not session.build(may_cancel):
+            return 1.0
+        (steps, length), random = session.build(power_iteration), np.random.default_rng(0)
+        for block in plan.primals.values():
+            session.put(block.twin("probe"), random.standard_normal(session.evaluate.sizes.shape(block.axes)))
+        session.workspace.upload(length, 1.0)
+        session.run(steps, np.zeros((30, 1)))
+        squared_norm = math.sqrt(session.workspace.read([length])[0])
+        # The power method approaches the norm from below.
+        return 1 / math.sqrt(min(1.0, 1.15 * squared_norm)) if squared_norm > 0 else 1.0
+
+
+def may_cancel(plan: Plan) -> bool:
+    taps = plan.saddle.taps
+    for stage in taps.stages(piece.node for term in plan.saddle.duals for piece in term.pieces):
+        operand = (tap for at in plan.layout.components(stage.axes) for tap in taps(stage.args[0], at))
+        factors = (factor.node for tap in operand for factor in tap.factors)
+        if getattr(stage.op, "cancels", False) or any(
+            set(f.axes) & set(stage.axes) and set(f.axes) - set(stage.axes) for f in factors
+        ):
+            return True
+    return False
+
+
+class Balance:
+    def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
+        """`whole` keeps complete anchors, for a method that iterates on them."""
+        self._session, self._scales = session, scales
+        self._steps, self._distances = session.build(movement, whole)
+        sizes, fields = session.sizes, [f for blocks in session.plan.state for block in blocks for f in block.fields]
+        for field in fields:
+            if axis := _thinned_axis(field, whole):
+                stride = min(sizes[axis], 1 + math.prod(sizes[a] for a in field.axes) // WATCHED_POINTS)
+                sizes[f"{axis}_stride"] = max(stride, sizes.get(f"{axis}_stride", 1))
+                sizes[f"{axis}_thin"] = -(-sizes[axis] // sizes[f"{axis}_stride"])
+        anchors = {
+            store.field.name: store.field for step in self._steps if isinstance(step, Kernel) for store in step.stores
+        }
+        self._counts = [
+            sum(
+                math.prod(sizes[a] for a in anchors[f.name].axes)
+                for block in blocks
+                for f in block.twin("anchor").fields
+            )
+            for blocks in session.plan.state
+        ]
+        session.run(self._steps)
+
+    def restart(self) -> None:
+        """Makes the present state the anchor, and moves the scales towards the distances travelled since the last."""
+        session, scales = self._session, self._scales
+        session.run(self._steps)
+        values = iter(session.workspace.read([field for group in self._distances for field in group]))
+        squares = np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts
+        moved, is_dual = (squares > 0) & np.isfinite(squares), np.arange(len(squares)) >= len(session.plan.primals)
+        if not moved.any():
+            return
+        change = 0.5 * np.log(np.where(moved, squares, 1.0)) - scales.logarithms + is_dual * math.log(BIAS)
+        if not is_dual.any():
+            scales.set(scales.logarithms + math.log(4))
+            return
+        # Only ratios matter, so the common part of the change is dropped; a block at rest loses some ground.
+        change[~moved] = change[moved].min() - math.log(4)
+        change -= 0.5 * (change[is_dual].max() + change[~is_dual].max())
+        scales.set(scales.logarithms + SMOOTHING * np.clip(change, -math.log(LIM), math.log(LIM)))

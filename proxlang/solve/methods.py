@@ -1,0 +1,164 @@
+"""The first-order methods. Each is a schedule of numbers for the same kernels, and a rule for restarting."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from proxlang.graph.axes import Array
+from proxlang.kernel.form import Step
+from proxlang.solve.balance import Balance, Scales
+from proxlang.solve.iteration import Variant, iteration, schedule
+from proxlang.solve.plan import Plan
+from proxlang.solve.session import Session
+from proxlang.solve.stepsizes import conditioning
+
+RESTART_SHARE = 0.2
+RESTART_DECAY = 1e-5
+GAIN = 1.0
+
+
+class Method:
+    description: ClassVar[str]
+    variant: ClassVar[Variant] = Variant()
+    spacing: ClassVar[float] = 0.3  # the longest stretch between tests, as a share of the iterations so far
+
+    def __init__(self, session: Session, scales: Scales) -> None:
+        self.session, self.scales = session, scales
+        self.steps = session.build(self.kernels)
+
+    @classmethod
+    def kernels(cls, plan: Plan) -> list[Step]:
+        return plan.build(iteration, cls.variant)
+
+    def rows(self, count: int) -> Array:
+        """The schedule of the next iterations."""
+        raise NotImplementedError
+
+    @property
+    def pace(self) -> float:
+        """What a warm start takes over from an accelerated method."""
+        return 1.0
+
+    def resume(self, pace: Array | None) -> None:
+        """Takes over from an earlier run."""
+
+    def observe(self, iterations: int, error: float) -> None:
+        """Called after each stopping test."""
+
+
+class Balanced(Method):
+    description = "primal-dual (Chambolle-Pock), over-relaxed, with diagonal steps balanced as it runs"
+    extrapolation: ClassVar[float] = 1.0
+    overshoot: ClassVar[float] = 0.8
+
+    def __init__(self, session: Session, scales: Scales) -> None:
+        super().__init__(session, scales)
+        self._balance = Balance(session, scales, whole=self.variant.anchored)
+        self._restarted_at, self._error_then = 0, math.inf
+
+    def rows(self, count: int) -> Array:
+        return schedule(count, 1 / self.scales.room, self.scales.room, self.extrapolation, self.overshoot)
+
+    def observe(self, iterations: int, error: float) -> None:
+        if iterations - self._restarted_at >= RESTART_SHARE * iterations or error < 0.2 * self._error_then:
+            self._restart()
+            self._restarted_at, self._error_then = iterations, error
+
+    def _restart(self) -> None:
+        self._balance.restart()
+
+
+class ArrowHurwicz(Balanced):
+    description = "Arrow-Hurwicz: primal-dual without extrapolation"
+    extrapolation = overshoot = 0.0
+
+
+class Restarted(Balanced):
+    description = "primal-dual with reflected Halpern restarts and an adaptive primal weight"
+    variant = Variant(anchored=True)
+    _age = 0
+
+    def rows(self, count: int) -> Array:
+        pull = 1 / (np.arange(count) + self._age + 2)
+        self._age += count
+        return schedule(count, 1 / self.scales.room, self.scales.room, 1.0, 1.0, pull)
+
+    def _restart(self) -> None:
+        super()._restart()
+        self._age = 0
+
+
+class StronglyConvex(Method):
+    spacing = 1.0
+
+    def __init__(self, session: Session, scales: Scales) -> None:
+        super().__init__(session, scales)
+        for block in (block for blocks in session.plan.duals for block in blocks if self.variant.dual_momentum):
+            session.put(block.twin("ahead"), session.get(block, planar=True))
+        steps, worst = session.build(conditioning)
+        session.run(steps)
+        # The damping at which the shortest primal step times its curvature is one.
+        self.unit = scales.room / (session.workspace.read([worst])[0] or 1.0)
+        self._error_then = math.inf
+
+    def observe(self, iterations: int, error: float) -> None:
+        """Restarts turn the rate 1 / k^2 into a linear one wherever the problem allows that."""
+        if self._error_then == math.inf:
+            self._error_then = error
+        elif error < RESTART_DECAY * self._error_then:
+            self._error_then = error
+            self._restart()
+
+    def _restart(self) -> None:
+        raise NotImplementedError
+
+
+class Accelerated(StronglyConvex):
+    description = "primal-dual (Chambolle-Pock) with diagonal steps, accelerated because G is strongly convex"
+    _step = 1.0  # times the curvature
+
+    def rows(self, count: int) -> Array:
+        steps = [self._step]
+        for _ in range(count):
+            steps.append(steps[-1] / math.sqrt(1 + GAIN * steps[-1]))
+        self._step, tau, room = steps[-1], np.array(steps), self.scales.room
+        return schedule(count, self.unit / (room * tau[:-1]), room * self.unit / tau[1:], tau[1:] / tau[:-1])
+
+    @property
+    def pace(self) -> float:
+        return self._step
+
+    def resume(self, pace: Array | None) -> None:
+        if pace is not None:
+            self._step = float(pace)
+            self._restart()
+
+    def _restart(self) -> None:
+        self._step = min(1.0, 4 * self._step)
+
+
+class DualAscent(StronglyConvex):
+    description = "projected gradient ascent on the dual (Chambolle's projection)"
+    variant = Variant(dual_momentum=True)
+
+    def rows(self, count: int) -> Array:
+        return schedule(count, 0.0, 1.9 * self.unit * self.scales.room, 0.0)
+
+    def _restart(self) -> None:
+        pass
+
+
+class AcceleratedDualAscent(DualAscent):
+    description = "accelerated projected gradient ascent on the dual (Beck and Teboulle)"
+    _age = 0
+
+    def rows(self, count: int) -> Array:
+        age = np.arange(count) + self._age
+        self._age += count
+        return schedule(count, 0.0, self.unit * self.scales.room, age / (age + 4))
+
+    def _restart(self) -> None:
+        self._age = 0

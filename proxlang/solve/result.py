@@ -1,0 +1,97 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from proxlang.errors import suggestion
+from proxlang.graph.axes import Array
+
+_KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy", "relaxed_bound", "entropy")
+
+
+def relative_gap(energy: float, bound: float | None) -> float | None:
+    if bound is None or not math.isfinite(energy):
+        return None
+    return (energy - bound) / abs(energy) if energy else 0.0 if bound == 0 else None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state at a stopping test. `error` is what is compared with `tol`."""
+
+    iteration: int
+    seconds: float
+    energy: float
+    lower_bound: float | None
+    error: float
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.energy, self.lower_bound)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a strategy hands back. Arrays have a dimension for each declared axis."""
+
+    status: str
+    values: Mapping[str, Array]  # the unknowns, and any `relaxed(u)`
+    energy: float
+    lower_bound: float | None = None
+    violation: float = 0.0
+    multipliers: Mapping[str, Array] = field(default_factory=dict)
+    relaxed_energy: float | None = None
+    relaxed_bound: float | None = None
+    entropy: float | None = None
+    duals: Mapping[str, Array] = field(default_factory=dict)  # for a warm start; the keys begin with "#"
+    reason: str = ""  # why it is infeasible, if that is known
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """`result[name]` is an unknown or an output. The attributes are described in docs/python.md."""
+
+    status: str
+    energy: float
+    lower_bound: float | None
+    violation: float
+    relaxed_energy: float | None
+    relaxed_bound: float | None
+    entropy: float | None
+    iterations: int
+    seconds: float
+    multipliers: Mapping[str, Any]
+    history: tuple[Progress, ...]
+    _arrays: Mapping[str, Array]
+    _duals: dict[str, Array]
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.energy, self.lower_bound)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._arrays:
+            hint = suggestion(str(name), self._arrays) or f"; there are {', '.join(self._arrays)}"
+            raise KeyError(f"no result is called {name!r}{hint}")
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def keys(self) -> list[str]:
+        return list(self._arrays)
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the arrays, as plain Python values."""
+        multipliers = {name: m if isinstance(m, float) else m.tolist() for name, m in self.multipliers.items()}
+        return {key: getattr(self, key) for key in (*_KEYS, "iterations", "seconds")} | {"multipliers": multipliers}
+
+    def __repr__(self) -> str:
+        gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"
+        return (
+            f"<Result {', '.join(self)}: {self.status}, energy {self.energy:.7g}, {gap}, {self.iterations} iterations>"
+        )

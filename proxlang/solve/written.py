@@ -1,0 +1,18 @@
+"""How far given values are from meeting a model's constraints and domains, in NumPy."""
+
+import numpy as np
+
+from proxlang.graph import ops
+from proxlang.graph.energy import Energy
+from proxlang.graph.evaluate import Evaluator
+
+
+def violation(energy: Energy, evaluate: Evaluator) -> float:
+    """`evaluate` holds the unknowns. A discrete domain counts by its hull: rounding is the strategy's promise."""
+    excesses = [ops.ABS(c.excess) if c.equality else c.excess for c in energy.constraints]
+    for variable in energy.variables:
+        domain = variable.domain
+        excesses += [ops.sub(domain.low, variable.node), ops.sub(variable.node, domain.high)]
+        if domain.axis:
+            excesses.append(ops.ABS(ops.sub(ops.total(variable.node, [domain.axis]), ops.ONE)))
+    return float(np.max([0.0, *(evaluate(excess).max() for excess in excesses)]))

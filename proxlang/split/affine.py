@@ -1,0 +1,83 @@
+"""Reading an affine node: its constant part, and whether it is just `a * u + b`."""
+
+from dataclasses import dataclass
+
+from proxlang.graph import ops
+from proxlang.graph.node import Node, Unknown
+
+
+def times(a: Node, b: Node) -> Node:
+    """A product that is the number zero, without axes, if a factor is."""
+    return ops.ZERO if ops.ZERO in (a, b) else ops.mul(a, b)
+
+
+def offset(root: Node) -> Node:
+    """The value with all unknowns at zero, on some of the node's axes."""
+    done: dict[Node, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if not node.unknowns:
+            return node
+        if node not in done:
+            done[node] = _offset(node, [visit(arg) for arg in node.args])
+        return done[node]
+
+    return visit(root)
+
+
+def _offset(node: Node, args: list[Node]) -> Node:
+    if isinstance(node.op, Unknown) or (node.op.linear and args[0] == ops.ZERO) or set(args) == {ops.ZERO}:
+        return ops.ZERO
+    if isinstance(node.op, ops.Add):
+        return ops.add(*args)
+    if isinstance(node.op, ops.Mul):
+        return times(*args)
+    if isinstance(node.op, ops.Neg | ops.Broadcast):
+        return ops.neg(args[0]) if isinstance(node.op, ops.Neg) else args[0]
+    return Node(node.op, [ops.broadcast(new, old.axes) for new, old in zip(args, node.args, strict=True)], node.axes)
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """`scale * unknown + shift`, entry by entry."""
+
+    unknown: str
+    scale: Node
+    shift: Node
+
+    @property
+    def root(self) -> Node:
+        """The value of the unknown at which it vanishes."""
+        return ops.ZERO if self.shift == ops.ZERO else ops.div(ops.neg(self.shift), self.scale)
+
+
+def pointwise(root: Node) -> Pointwise | None:
+    done: dict[Node, Node | None] = {}
+
+    def scale(node: Node) -> Node | None:
+        if not node.unknowns:
+            return ops.ZERO
+        if node not in done:
+            done[node] = _scale(node)
+        return done[node]
+
+    def _scale(node: Node) -> Node | None:
+        if isinstance(node.op, Unknown):
+            return ops.ONE
+        if not isinstance(node.op, ops.Entrywise | ops.Broadcast):
+            return None
+        parts = [part for arg in node.args if (part := scale(arg)) is not None]
+        if len(parts) < len(node.args):
+            return None
+        if isinstance(node.op, ops.Add):
+            return ops.add(*parts)
+        if isinstance(node.op, ops.Where):
+            return ops.where(node.args[0], *parts[1:])
+        if isinstance(node.op, ops.Mul):
+            return ops.add(times(parts[0], node.args[1]), times(node.args[0], parts[1]))
+        if isinstance(node.op, ops.Div):
+            return ops.div(parts[0], node.args[1])
+        return ops.neg(parts[0]) if isinstance(node.op, ops.Neg) else parts[0]
+
+    factor = scale(root) if root.affine and len(root.unknowns) == 1 else None
+    return None if factor is None else Pointwise(min(root.unknowns), factor, offset(root))

@@ -1,0 +1,206 @@
+"""Applies the linear operators, and their adjoints, as kernel expressions.
+
+Stencils become part of the expression that uses them. A staged operator becomes a step of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from proxlang.graph.axes import Array, Axes, aligned, without
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, Unknown
+from proxlang.kernel.expr import TRUE, Expr, Field, add_up, coord, lift, over, size, substitute, where
+from proxlang.kernel.form import HostStep, Kernel, Step, Store, Total
+from proxlang.kernel.hoist import hoist
+from proxlang.operators.base import Index, Staged
+from proxlang.operators.stencil import Margins, Offsets, reversed_offsets, seen_from
+from proxlang.split.data import Data
+from proxlang.split.layout import Block, Component
+from proxlang.split.taps import Entry, Tap, Taps
+
+Values = Callable[[str, Component], Expr]  # a component of an unknown, at the kernel's own point
+
+
+class Steps:
+    """A list of steps in the making. A host step's function still takes the evaluator of the inputs first."""
+
+    def __init__(self, name: str, dtype: str, taps: Taps, data: Data) -> None:
+        self.name, self.dtype, self.taps, self.layout, self.data = name, dtype, taps, taps.layout, data
+        self.exact = dtype != data.dtype
+        self.steps: list[Step] = []
+        self._temporaries = 0
+
+    def emit(self, label: str, stores: Iterable[Store] = (), totals: Iterable[tuple[Axes, Total]] = ()) -> None:
+        """One kernel for each space. None of them may read what another writes."""
+        by_space: dict[Axes, tuple[list[Store], list[Total]]] = defaultdict(lambda: ([], []))
+        for store in stores:
+            by_space[store.field.axes][0].append(store)
+        for space, total in totals:
+            by_space[space][1].append(total)
+        for space, (own_stores, own_totals) in by_space.items():
+            name = f"{self.name}_{label}{len(self.steps) or ''}"
+            self.steps += hoist(
+                Kernel(name, space, self.dtype, tuple(own_stores), tuple(own_totals)), self.layout.order
+            )
+
+    def temporary(self, axes: Axes) -> Block:
+        self._temporaries += 1
+        return Block(f"{self.name}_t{self._temporaries}", axes, self.dtype, self.layout)
+
+    def stored(self, values: Sequence[Expr], spaces: Sequence[Axes]) -> list[Expr]:
+        """The same values, read back from fields that a step has filled."""
+        name = self.temporary(()).name
+        stores = [
+            Store(Field(f"{name}_{k}", space, self.dtype), value)
+            for k, (value, space) in enumerate(zip(values, spaces, strict=True))
+        ]
+        self.emit("store", stores)
+        return [store.field.at() for store in stores]
+
+
+@dataclass(frozen=True)
+class _Kit:
+    out: Steps
+    absolute: bool
+
+    def name(self, axis: str) -> str:
+        return self.out.layout.name(axis)
+
+    def coord(self, axis: str) -> Expr:
+        return coord(self.name(axis))
+
+    def size(self, axis: str) -> Expr:
+        return size(self.name(axis))
+
+    def counter(self, label: str) -> str:
+        return f"#{label}_{len(self.out.steps)}"
+
+    def renamed(self, index: Index) -> dict[str, Expr]:
+        return {self.name(axis): value for axis, value in index.items()}
+
+    def coefficient(self, node: Node, index: Index) -> Expr:
+        value = self.out.data.read(node, "factor", {}, self.out.exact, self.renamed(index))
+        return abs(value) if self.absolute else value
+
+    def table(self, node: Node, index: Index) -> Expr:
+        return self.out.data.read(node, "table", {}, index=self.renamed(index))
+
+    def moved(self, value: Expr, offsets: Offsets) -> Expr:
+        return substitute(value, {self.name(axis): self.coord(axis) + step for axis, step in offsets})
+
+    def holds(self, margins: Margins) -> Expr:
+        tests = [self.coord(axis) >= low for axis, low, _ in margins if low]
+        tests += [self.coord(axis) < self.size(axis) - high for axis, _, high in margins if high]
+        return functools.reduce(lambda a, b: a & b, tests, TRUE)
+
+    def guarded(self, value: Expr, margins: Margins) -> Expr:
+        """A bound on the step may ignore the border; it then stays one number for the whole grid."""
+        return value if self.absolute and not value.free else where(self.holds(margins), value, 0.0)
+
+    def weight(self, tap: Tap) -> Expr:
+        data, product = self.out.data, lift(tap.weight)
+        for factor in tap.factors:
+            product *= self.moved(
+                data.read(factor.node, "factor", dict(factor.component), self.out.exact), factor.offsets
+            )
+        return abs(product) if self.absolute else product
+
+    def apply(self, stage: Node, values: Sequence[Expr], transposed: bool) -> list[Expr]:
+        """A staged operator on each component of an array."""
+        op, layout = stage.op, self.out.layout
+        assert isinstance(op, Staged)
+        given, made = (stage.axes, stage.args[0].axes) if transposed else (stage.args[0].axes, stage.axes)
+        on_host, space = stage in layout.on_host, layout.space(given)
+        plain = all(
+            value.op == "load" and value is value.data[0].at() and value.data[0].axes == space for value in values
+        )
+        if not plain and (on_host or ((op.rereads or transposed) and any(value.free for value in values))):
+            values = self.out.stored(values, [space] * len(values))
+        if on_host:
+            function = functools.partial(
+                _on_host, stage, layout.loops(given), layout.loops(made), transposed, self.absolute
+            )
+            name = self.out.temporary(()).name
+            results = [Field(f"{name}_{k}", layout.space(made), self.out.dtype) for k in range(len(values))]
+            label = f"{'the adjoint of ' * transposed}{stage}"
+            self.out.steps.append(HostStep(label, tuple(value.data[0] for value in values), tuple(results), function))
+            return [result.at() for result in results]
+        direction = op.adjoint if transposed else op.forward
+        return [direction(stage, functools.partial(self._at, value), self) for value in values]
+
+    def _at(self, value: Expr, index: Index) -> Expr:
+        return substitute(value, self.renamed(index))
+
+
+def _on_host(
+    stage: Node, given: Axes, made: Axes, transposed: bool, absolute: bool, evaluate: Evaluator, *arrays: Array
+) -> list[Array]:
+    assert isinstance(stage.op, Staged)
+    sources, targets = stage.op.ends(stage)[:: -1 if transposed else 1]
+    others, results = without(given, sources), []
+    for array in arrays:
+        result = stage.op.on_host(stage, evaluate, aligned(array, given, others + sources), transposed, absolute)
+        results.append(aligned(result, others + targets, made) if result.ndim else result)
+    return results
+
+
+class Forward:
+    """`K u`. With `absolute`, `|K| u`."""
+
+    def __init__(self, out: Steps, values: Values, absolute: bool = False) -> None:
+        self._out, self._values, self._kit = out, values, _Kit(out, absolute)
+        self._stages: dict[Entry, Expr] = {}
+
+    def coefficient(self, tap: Tap) -> Expr:
+        return self._kit.weight(tap)
+
+    def __call__(self, node: Node, at: Component) -> Expr:
+        groups: dict[Margins, list[Expr]] = defaultdict(list)
+        for tap in self._out.taps(node, at):
+            groups[tap.margins].append(
+                self._kit.weight(tap) * self._kit.moved(self._source(tap.source), tap.source.offsets)
+            )
+        return add_up(self._kit.guarded(add_up(parts), margins) for margins, parts in groups.items())
+
+    def _source(self, source: Entry) -> Expr:
+        stage, out = source.node, self._out
+        if isinstance(stage.op, Unknown):
+            return self._values(stage.op.name, dict(source.component))
+        if Entry(stage, source.component) not in self._stages:
+            components = out.layout.components(stage.axes)
+            results = self._kit.apply(stage, [self(stage.args[0], at) for at in components], transposed=False)
+            if stage not in out.layout.on_host:
+                results = out.stored(results, [out.layout.space(stage.axes)] * len(results))
+            self._stages |= {out.taps.entry(stage, at): result for at, result in zip(components, results, strict=True)}
+        return self._stages[Entry(stage, source.component)]
+
+
+def adjoint(
+    out: Steps, seeds: Sequence[tuple[Node, Component, Expr]], absolute: bool = False
+) -> Mapping[Entry, list[Expr]]:
+    """`K^T y`, where each seed gives y at one component of one affine node: the addends for each entry of an unknown."""
+    kit, layout = _Kit(out, absolute), out.layout
+    addends: dict[Entry, list[Expr]] = defaultdict(list)
+
+    def spread(node: Node, at: Component, value: Expr) -> None:
+        for tap in out.taps(node, at):
+            source, back = tap.source, reversed_offsets(tap.source.offsets)
+            part = kit.guarded(kit.moved(kit.weight(tap) * value, back), seen_from(tap.margins, back))
+            addends[Entry(source.node, source.component)].append(
+                over("sum", layout.space(without(node.axes, source.node.axes)), part)
+            )
+
+    for seed in seeds:
+        spread(*seed)
+    for stage in reversed(out.taps.stages(dict.fromkeys(node for node, _, _ in seeds))):
+        operand, components = stage.args[0], layout.components(stage.axes)
+        results = kit.apply(stage, [add_up(addends.pop(out.taps.entry(stage, at), [])) for at in components], True)
+        if any(len(out.taps(operand, at)) > 1 for at in components) and any(r.op != "load" for r in results):
+            results = out.stored(results, [layout.space(operand.axes)] * len(results))
+        for at, result in zip(components, results, strict=True):
+            spread(operand, at, result)
+    return addends

@@ -1,0 +1,1 @@
+"""Benchmarks. Each `bench_<topic>.py` has a `run(report)`; `python -m tests.bench [topic]...` runs them."""
