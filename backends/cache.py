@@ -43,7 +43,7 @@ def _name(source: str) -> str:
 @functools.cache
 def _private_folder() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="proxlang-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return Path(folder)
 
 

@@ -131,7 +131,7 @@ class _Binder:
         return Binding(energy, _without_nan(energy, as_given), as_given, dropped, origins, frozenset(self.guessed))
 
     def _check_sizes(self, matrices: Mapping[str, bool]) -> None:
-        for item in (*self.energy.inputs, *self.energy.variables):
+        for item in self.energy.declared:
             for axis in item.axes:
                 if axis not in self.sizes and not fixed_size(axis):
                     raise InputError(

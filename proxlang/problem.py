@@ -119,7 +119,7 @@ class Problem:
             value = evaluate(node) if isinstance(node.op, Unknown) else np.array(evaluate(node))
             arrays[name] = value.reshape(evaluate.sizes.shape(self._kept(node.axes)))
         for constraint in self._energy.constraints:
-            if constraint.name in outcome.multipliers:
+            if constraint.name and constraint.name in outcome.multipliers:
                 value = outcome.multipliers[constraint.name].reshape(
                     evaluate.sizes.shape(self._kept(constraint.excess.axes))
                 )

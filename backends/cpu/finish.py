@@ -1,3 +1,4 @@
+# mypy: allow-untyped-decorators
 """Combines the row sums of a kernel's totals, always in the same order. Compiled through the kernel cache."""
 
 from typing import Any

@@ -1,3 +1,4 @@
+# mypy: allow-untyped-decorators
 """A SIMD vector type for numba, and the functions that generated kernels call on vectors and numbers alike.
 
 LLVM's own vectoriser gives up, silently, on loops with many arrays, borders or inner loops. These types map straight to

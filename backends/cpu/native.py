@@ -1,3 +1,4 @@
+# mypy: allow-untyped-decorators
 """Atomic operations and calls by address, which numba does not offer itself."""
 
 from typing import Any

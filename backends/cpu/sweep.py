@@ -1,3 +1,4 @@
+# mypy: allow-untyped-decorators
 """What one thread does for a whole batch of iterations. This file is compiled through the kernel cache.
 
 The threads are plain Python threads that meet at a spinning barrier. numba's own threading layers either kill a forked

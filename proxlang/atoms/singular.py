@@ -109,8 +109,8 @@ class MatrixNorm(ops.Reduce):
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Any:
         matrices = np.moveaxis(args[0], self.dimensions(node), (-2, -1))
-        finite = np.isfinite(matrices).all(axis=(-2, -1))
-        values = np.linalg.svd(np.where(finite[..., None, None], matrices, 0), compute_uv=False)
+        finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
+        values = np.linalg.svdvals(np.where(finite[..., None, None], matrices, 0))
         return np.where(finite, values.sum(axis=-1) if self.nuclear else values[..., 0], np.nan)
 
     def unrolled(self, node: Node) -> Axes:

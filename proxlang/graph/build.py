@@ -38,7 +38,7 @@ class Builder:
     def energy(self) -> Energy:
         statements = self.module.statements
         self._declare_axes(statements)
-        inputs, constraints, relaxations, objectives = [], [], [], []
+        inputs, constraints, relaxations, objectives = [], list[Constraint](), [], list[Node]()
         outputs: dict[str, Node] = {}
         axis_sizes: dict[str, Node] = {}
         for statement in statements:

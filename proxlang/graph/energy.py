@@ -85,6 +85,10 @@ class Energy:
         return next(variable for variable in self.variables if variable.name == name)
 
     @property
+    def declared(self) -> tuple[Declaration | Variable, ...]:
+        return self.inputs + self.variables
+
+    @property
     def results(self) -> Mapping[str, Node]:
         """Outputs first, then the unknowns."""
         return dict(self.outputs) | {variable.name: variable.node for variable in self.variables}

@@ -37,7 +37,7 @@ def _sum(call: Call) -> Node:
     for term in _addends(operand):
         if missing := without(operand.axes, term.axes):
             raise (term.span or call.span).error(
-                f"{term} has the axes {listed(term.axes)}, but is added under a sum to terms on {listed(operand.axes)}, "
+                f"{term} has the axes {listed(term.axes)}; under this sum it meets terms on {listed(operand.axes)}, "
                 f"so it would be counted once for each {' and '.join(map(shown, missing))}; give it a sum of its own"
             )
     return ops.total(operand, call.axes(operand, operand.axes))

@@ -219,7 +219,7 @@ def _divide(a: Expr, b: Expr) -> Expr:
     if a.is_const(0):
         return a
     if b.op == "const" and b.data and abs(math.frexp(b.data)[0]) == 0.5:
-        return a * (1 / b.data)
+        return a * float(1 / b.data)
     return make("div", "real", (a, b))
 
 

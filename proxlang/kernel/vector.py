@@ -31,6 +31,9 @@ class Vector:
     def norm(self) -> Expr:
         return abs(self.entries[0]) if self.loops == ((),) else sqrt(self.dot(self))
 
+    def plus(self, other: Vector) -> Vector:
+        return self.map(lambda a, b: a + b, other)
+
     def scaled(self, factor: Expr) -> Vector:
         return self.map(lambda entry: entry * factor)
 

@@ -53,9 +53,8 @@ class Slide(Staged):
         result = np.zeros(sizes.shape(last))
         for position, weight in np.ndenumerate(np.flip(kernel)):
             if weight:
-                result += (
-                    weight * array[(..., *(slice(j, j + sizes[a]) for j, a in zip(position, self.axes, strict=True)))]
-                )
+                window: list[Any] = [slice(j, j + sizes[axis]) for j, axis in zip(position, self.axes, strict=True)]
+                result += weight * array[tuple([..., *window])]  # noqa: C409
         return aligned(result, last, node.axes)
 
     def _slide(self, node: Node, read: Read, kit: Kit, transposed: bool) -> Expr:

@@ -39,7 +39,7 @@ class Selector(Op):
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
         length = sizes[node.axes[0]]
-        return (np.arange(length) == self.pick.position(length)).astype(float)
+        return np.asarray(np.arange(length) == self.pick.position(length), float)
 
 
 def selector(pick: ops.Pick) -> Node:

@@ -1,9 +1,9 @@
 """The kernels that compute the energy and a lower bound, in float64.
 
-For any duals y, the least energy is at least `-sum F_i*(y_i) - G*(-K^T y)`. The iterate's duals are first moved into the
-domain of each F_i*. Where G* is then still infinite, two repairs are tried: a *pivot* term whose dual can cancel the
-excess at the same point, and one factor that shrinks all duals. Neither is trusted: the kernel reports the excess that
-is left, and only a value with none at all is a bound.
+For any duals y, the least energy is at least `-sum F_i*(y_i) - G*(-K^T y)`. The iterate's duals are first moved into
+the domain of each F_i*. Where G* is then still infinite, two repairs are tried: a *pivot* term whose dual can cancel
+the excess at the same point, and one factor that shrinks all duals. Neither is trusted: the kernel reports the excess
+that is left, and only a value with none at all is a bound.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ class Pivot:
 
 
 def _pivot(plan: Plan, name: str, index: int) -> Pivot | None:
-    taps, term, reads = plan.saddle.taps, plan.saddle.duals[index], {}
+    taps, term, reads = plan.saddle.taps, plan.saddle.duals[index], dict[Entry, tuple[int, int, float]]()
     if not (term.atom.describe().absorbable or isinstance(term.atom, Epigraph | Each)):
         return None
     for g, group in enumerate(plan.groups(term)):
@@ -103,7 +103,7 @@ class _Builder:
         self.fixed = adjoint(self.out, linear_seeds(plan, self.out))
         shrink = ONE if bounded == set(plan.primals) else SHRINK.at()
         self.duals = [
-            [self._feasible(g, g.vector(lambda m, b=blocks: shrink * b[m.piece].field(m.at).at())) for g in own]
+            [self._feasible(g, g.read(blocks).scaled(shrink)) for g in own]
             for own, blocks in zip(self.groups, plan.duals, strict=True)
         ]
 
@@ -182,7 +182,7 @@ class _Builder:
             group.parameters(self.out),
             group.offsets(self.out),
         )
-        z = group.vector(lambda member: self.forward(member.node, member.at)).map(lambda a, b: a + b, offsets)
+        z = group.vector(lambda member: self.forward(member.node, member.at)).plus(offsets)
         value, violation = atom.value(z, known), atom.violation(z, known)
         self.count(group.space, "energy", value if value is ZERO else where(weight > 0, weight * value, 0.0))
         self.count(group.space, "dual", -atom.conjugate(y, weight, known))

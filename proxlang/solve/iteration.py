@@ -109,7 +109,7 @@ def _absorb(out: Steps, group: Group, points: dict[Entry, Expr], steps: dict[Ent
     atom, weight, known = group.term.atom, group.weight(out), group.parameters(out)
     factors, offsets = coefficients(out, group), group.offsets(out)
     entries = (add_up(a * points[source] for source, a in own.items()) for own in factors)
-    argument = Vector(tuple(entries), offsets.loops).map(lambda z, b: z + b, offsets)
+    argument = Vector(tuple(entries), offsets.loops).plus(offsets)
     reach = add_up(a * a * steps[source] for source, a in factors[0].items())
     if all(len(own) == 1 and a.op == "const" for own in factors for a in own.values()):
         argument = group.stored(out, argument) if group.is_looped else argument
@@ -168,9 +168,8 @@ def dual_update(plan: Plan, out: Steps, variant: Variant) -> None:
         starts = [block.twin("ahead") if variant.dual_momentum else block for block in blocks]
         for group, base in zip(plan.groups(term), sigmas, strict=True):
             sigma, weight = SIGMA * base, group.weight(out)
-            start = group.vector(lambda member, starts=starts: starts[member.piece].field(member.at).at())
-            image = group.vector(lambda member: forward(member.node, member.at))
-            point = start.map(lambda y, z, b, sigma=sigma: y + sigma * (z + b), image, group.offsets(out))
+            image = group.vector(lambda member: forward(member.node, member.at)).plus(group.offsets(out))
+            point = group.read(starts).plus(image.scaled(sigma))
             moved = term.atom.dual_prox(
                 group.stored(out, point) if group.is_looped else point, sigma, weight, group.parameters(out)
             )

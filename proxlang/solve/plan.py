@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -44,6 +44,10 @@ class Group:
 
     def vector(self, entry: Callable[[Member], Expr]) -> Vector:
         return Vector(tuple(map(entry, self.members)), tuple(member.loops for member in self.members))
+
+    def read(self, blocks: Sequence[Block]) -> Vector:
+        """Its entries in arrays shaped like the term's pieces."""
+        return self.vector(lambda member: blocks[member.piece].field(member.at).at())
 
     def stored(self, out: Steps, values: Vector) -> Vector:
         return Vector(tuple(out.stored(values.entries, [member.space for member in self.members])), values.loops)

@@ -182,7 +182,7 @@ class Forward:
 def adjoint(
     out: Steps, seeds: Sequence[tuple[Node, Component, Expr]], absolute: bool = False
 ) -> Mapping[Entry, list[Expr]]:
-    """`K^T y`, where each seed gives y at one component of one affine node: the addends for each entry of an unknown."""
+    """`K^T y`, as the addends for each entry of an unknown. A seed gives y at one component of an affine node."""
     kit, layout = _Kit(out, absolute), out.layout
     addends: dict[Entry, list[Expr]] = defaultdict(list)
 

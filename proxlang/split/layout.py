@@ -102,7 +102,7 @@ def _primitives(energy: Energy) -> tuple[Node, ...]:
 def choose_layout(energy: Energy, sizes: Sizes, host_is_near: bool) -> Layout:
     """`host_is_near` says whether the backend's arrays are in host memory."""
     nodes = _primitives(energy)
-    declared = [item.axes for item in (*energy.inputs, *energy.variables)]
+    declared = [item.axes for item in energy.declared]
     channels = [axis for axes in declared if set(axes) & set(energy.grid) for axis in axes]
     must_loop = {axis for node in nodes for axis in node.op.looped(node)} | set(energy.grid)
     must_unroll = {axis: node for node in nodes for axis in node.op.unrolled(node)}
