@@ -9,23 +9,25 @@ from proxlang.cli import describing, solving, terminal
 from proxlang.cli.arguments import parse
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
-from proxlang.errors import ModelError, ProxError, ProxWarning
+from proxlang.errors import ProxError, ProxWarning
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
     terminal.tolerate_any_encoding()
     try:
         with Interrupts() as interrupts, warnings.catch_warnings():
             warnings.simplefilter("always", ProxWarning)
             warnings.showwarning = terminal.show_warning
-            status = _dispatch(sys.argv[1:] if argv is None else argv, interrupts)
+            status = _dispatch(argv, interrupts)
             sys.stdout.flush()
             return status
     except ProxError as error:
-        terminal.complain(f"error: {error}", keep_lines=isinstance(error, ModelError))
+        # A message may have several lines, but a file name must not add any.
+        terminal.complain(f"error: {error}", keep_lines=not any("\n" in word for word in argv))
         return ExitStatus.BAD_CALL
     except MemoryError:
         terminal.complain("error: the problem does not fit in memory")

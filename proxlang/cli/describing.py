@@ -1,16 +1,12 @@
 """The commands that only print: list, show, check, explain, emit, and help."""
 
 import os
-from typing import TYPE_CHECKING
 
 import proxlang
-from proxlang import problems
+from proxlang import Model, Problem, problems
 from proxlang.cli import terminal, values
 from proxlang.cli.arguments import Call
 from proxlang.io import read_model_text
-
-if TYPE_CHECKING:
-    from proxlang import Model, Problem
 
 
 def show_help(call: Call) -> None:
@@ -45,11 +41,11 @@ def emit(call: Call) -> None:
 COMMANDS = {"list": list_models, "show": show, "check": check, "explain": explain, "emit": emit}
 
 
-def _sketch(model: "Model", call: Call) -> "Problem":
+def _sketch(model: Model, call: Call) -> Problem:
     return model._sketch(**values.bindings(model, call.assignments))
 
 
-def _describe(model: "Model") -> str:
+def _describe(model: Model) -> str:
     inputs = [
         (
             _with_axes(declared.name, declared.axes),

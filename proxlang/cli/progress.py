@@ -3,23 +3,13 @@
 import math
 import time
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
+from proxlang import Progress
 from proxlang.cli import terminal
 
 _WIDTH = 20
 _SECONDS_BETWEEN_DRAWS = 0.1
-
-
-class Progress(Protocol):
-    @property
-    def iteration(self) -> int: ...
-    @property
-    def seconds(self) -> float: ...
-    @property
-    def gap(self) -> float | None: ...
-    @property
-    def error(self) -> float | None: ...
 
 
 class ProgressBar:
@@ -41,13 +31,13 @@ class ProgressBar:
         self._drawn_at = time.monotonic()
         bar = ("#" * round(self._done * _WIDTH)).ljust(_WIDTH, "-")
         measure = "gap" if progress.gap == progress.error else "error"
-        error = "" if progress.error is None else f"  {measure} {progress.error:.1e}"
+        error = f"  {measure} {progress.error:.1e}"
         terminal.show_status(
             f"[{bar}] {self._done:4.0%}  iteration {progress.iteration}{error}  {progress.seconds:.1f} s"
         )
 
-    def _share_of_digits(self, error: float | None) -> float:
-        if error is None or not math.isfinite(error):
+    def _share_of_digits(self, error: float) -> float:
+        if not math.isfinite(error):
             return 0
         if error <= self._tol:
             return 1

@@ -1,19 +1,16 @@
 """The commands that solve: run and demo."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import proxlang
-from proxlang import problems
+from proxlang import Problem, Progress, Result, problems
 from proxlang.cli import outcome, terminal, values
 from proxlang.cli.arguments import Call
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
-from proxlang.cli.progress import Progress, ProgressBar
+from proxlang.cli.progress import ProgressBar
 from proxlang.io import check_output, write_result
-
-if TYPE_CHECKING:
-    from proxlang import Problem, Result
 
 _FAILURES = {
     "infeasible": "no point meets the constraints",
@@ -61,7 +58,7 @@ def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
     return _exit_status(result, interrupts)
 
 
-def _solve(problem: "Problem", options: Mapping[str, Any], interrupts: Interrupts) -> "Result":
+def _solve(problem: Problem, options: Mapping[str, Any], interrupts: Interrupts) -> Result:
     bar = ProgressBar(options)
 
     def at_each_test(progress: Progress) -> bool:
@@ -78,7 +75,7 @@ def _solve(problem: "Problem", options: Mapping[str, Any], interrupts: Interrupt
     return result
 
 
-def _exit_status(result: "Result", interrupts: Interrupts) -> ExitStatus:
+def _exit_status(result: Result, interrupts: Interrupts) -> ExitStatus:
     if result.status in _FAILURES:
         terminal.complain(f"error: {_FAILURES[result.status]}; nothing was written")
         return ExitStatus.NO_SOLUTION

@@ -2,15 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from proxlang import Model
 from proxlang.errors import InputError, suggestion
 
-if TYPE_CHECKING:
-    from proxlang import Model
 
-
-def bindings(model: "Model", assignments: Sequence[str]) -> dict[str, float | str]:
+def bindings(model: Model, assignments: Sequence[str]) -> dict[str, float | str]:
     """Numbers and file names by input name."""
     params = {declared.name for declared in model.inputs if declared.kind == "param"}
     values: dict[str, float | str] = {}
@@ -39,7 +36,7 @@ def _value(name: str, text: str, is_param: bool) -> float | str:
         return text
 
 
-def destinations(model: "Model", outputs: Sequence[str]) -> dict[str, str]:
+def destinations(model: Model, outputs: Sequence[str]) -> dict[str, str]:
     """The name of the result for each path."""
     results: dict[str, str] = {}
     for output in outputs:
