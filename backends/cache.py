@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import gc
 import hashlib
 import importlib.util
 import os
@@ -74,7 +75,13 @@ def _execute(name: str, path: Path, source: str) -> ModuleType:
     assert spec is not None
     # numba looks the module up by name when it loads cached code.
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    exec(compile(source, path, "exec"), module.__dict__)
+    collecting = gc.isenabled()
+    gc.disable()  # numba makes so many objects that collecting among them slows it down
+    try:
+        exec(compile(source, path, "exec"), module.__dict__)
+    finally:
+        if collecting:
+            gc.enable()
     return module
 
 

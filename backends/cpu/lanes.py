@@ -14,15 +14,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from proxlang.backends.cpu.transcendental import FUSED, ON_VECTORS
+
 __all__ = [
     *("KERNEL_SIGNATURE", "pointer", "load", "gather", "store", "splat", "lane_indices"),
     *("any_lane", "lane_sum", "lane_max", "lane_min", "where", "minimum", "maximum", "absolute", "negation"),
+    *("add", "sub", "mul", "div", "neg", "both", "either", "lt", "le", "eq"),
     *("sqrt", "exp", "log", "floor", "sin", "cos", "integer", "to_float32", "to_float64"),
 ]
 
 KERNEL_SIGNATURE = types.void(types.CPointer(types.int64), types.CPointer(types.float64), types.int64, types.int64)
 INT32 = ir.IntType(32)
-FUSED = ("contract",)  # fused multiply-add only: infinities and NaN keep their meaning
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -87,45 +89,41 @@ def _compare(builder: Any, symbol: str, kind: Any, a: Any, b: Any) -> Any:
     return (builder.fcmp_ordered if isinstance(_element(kind), types.Float) else builder.icmp_signed)(symbol, a, b)
 
 
-def _define_operator(function: Any, instruction: str, comparison: bool = False) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        if isinstance(a, Lanes) or isinstance(b, Lanes):
-            return _shaped(types.boolean if comparison else _element(a), a, b)
-        return None
+def _binary(name: str, function: Any, instruction: str) -> Any:
+    """Both a function and an infix operator. numba types a call of the function several times faster."""
+    comparison = not instruction.isidentifier()
+
+    def result(a: Any, b: Any) -> Any:
+        return _shaped(types.boolean if comparison else _element(a), a, b)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         common, (a, b) = _operands(context, builder, signature, args)
         if comparison:
             return _compare(builder, instruction, common, a, b)
-        if isinstance(common.element, types.Float):
+        if isinstance(_element(common), types.Float):
             return getattr(builder, "f" + instruction)(a, b, flags=FUSED)
         return getattr(builder, instruction)(a, b)
 
-    type_callable(function)(lambda context: typer)
-    for pair in [(Lanes, Lanes), *(p for n in (types.Number, types.Boolean) for p in ((Lanes, n), (n, Lanes)))]:
-        lower_builtin(function, *pair)(lower)
+    def typer(typing: Any, a: Any, b: Any) -> Any:
+        return result(a, b)(a, b), lower
+
+    type_callable(function)(lambda _: lambda a, b: result(a, b) if Lanes in (type(a), type(b)) else None)
+    for other in (Lanes, types.Number, types.Boolean):
+        lower_builtin(function, Lanes, other)(lower)
+        if other is not Lanes:
+            lower_builtin(function, other, Lanes)(lower)
+    typer.__name__ = name
+    return intrinsic(typer)
 
 
-for _name, _instruction in {
-    "add": "add",
-    "sub": "sub",
-    "mul": "mul",
-    "truediv": "div",
-    "and_": "and_",
-    "or_": "or_",
-}.items():
-    _define_operator(getattr(operator, _name), _instruction)
-for _name, _instruction in {"lt": "<", "le": "<=", "eq": "=="}.items():
-    _define_operator(getattr(operator, _name), _instruction, comparison=True)
-
-type_callable(operator.neg)(lambda context: lambda a: a if isinstance(a, Lanes) else None)
+add, sub, mul = (_binary(name, getattr(operator, name), name) for name in ("add", "sub", "mul"))
+div = _binary("div", operator.truediv, "div")
+both, either = _binary("both", operator.and_, "and_"), _binary("either", operator.or_, "or_")
+lt, le, eq = _binary("lt", operator.lt, "<"), _binary("le", operator.le, "<="), _binary("eq", operator.eq, "==")
 
 
-@lower_builtin(operator.neg, Lanes)
-def _negative(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    if isinstance(signature.return_type.element, types.Float):
-        return builder.fneg(args[0])
-    return builder.sub(args[0].type(None), args[0])
+def _negative(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+    return builder.fneg(a) if isinstance(_element(signature.args[0]), types.Float) else builder.sub(a.type(None), a)
 
 
 def _unary(name: str, lower: Callable[[Any, Any, Any, Any], Any], result: Callable[[Any], Any] = lambda a: a) -> Any:
@@ -140,7 +138,12 @@ def _unary(name: str, lower: Callable[[Any, Any, Any, Any], Any], result: Callab
 
 
 def _entrywise(name: str) -> Any:
-    return _unary(name, lambda _, builder, signature, a: _llvm(builder, name, signature.args[0], a.type, a))
+    def lower(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        if name in ON_VECTORS and isinstance(signature.args[0], Lanes):
+            return ON_VECTORS[name](builder, a)
+        return _llvm(builder, name, signature.args[0], a.type, a)
+
+    return _unary(name, lower)
 
 
 def _conversion(element: Any) -> Any:
@@ -185,6 +188,7 @@ def _absolute(context: Any, builder: Any, signature: Any, a: Any) -> Any:
 sqrt, exp, log, floor, sin, cos = map(_entrywise, ("sqrt", "exp", "log", "floor", "sin", "cos"))
 integer, to_float32, to_float64 = map(_conversion, (types.int32, types.float32, types.float64))
 minimum, maximum = _extreme("minimum", "<"), _extreme("maximum", ">")
+neg = _unary("neg", _negative)
 absolute = _unary("absolute", _absolute)
 negation = _unary("negation", lambda _, builder, signature, a: builder.not_(a))
 any_lane = _unary(

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from proxlang.backends.printer import COMBINED, Printer, Scope, indent
+from proxlang.backends.printer import COMBINED, INFIX, Printer, Scope, indent
 from proxlang.kernel.expr import IDENTITY, Expr, Field, clip, coord, lift, offset_from, size, where
 from proxlang.kernel.form import Kernel
 
@@ -21,7 +21,7 @@ real = {dtype}
 to_real = to_{dtype}
 
 
-@cfunc(KERNEL_SIGNATURE, cache=True, error_model="numpy")
+@cfunc(KERNEL_SIGNATURE, cache=True, error_model="numpy", no_rewrites=True)
 def {name}(table, schedule, begin, end):
 """
 
@@ -63,6 +63,12 @@ class CpuPrinter(Printer):
         last = {kernel.space[-1]: f"i_{kernel.space[-1]}"} if kernel.space else {}
         self.block = Scope(self.row, {"#first": "first"})
         self.point = Scope(self.block, last, varying=True)
+
+    def _operation(self, node: Expr, scope: Scope) -> str:
+        if node.op not in (*INFIX, "neg"):
+            return super()._operation(node, scope)
+        function = {"and": "both", "or": "either"}.get(node.op, node.op)  # calls compile faster than operators
+        return f"{function}({', '.join(self.value(arg, scope) for arg in node.args)})"
 
     def scalar(self, position: int) -> str:
         return f"real(schedule[{position}])"

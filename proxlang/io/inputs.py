@@ -85,7 +85,7 @@ def _is_operator(value: object) -> bool:
 def _load(stored: Stored, declared: Declared, origin: Origin, subject: str) -> Loaded:
     value = stored.array
     if _is_operator(value):
-        if len(declared.axes) != 2:
+        if len(declared.axes) < 2:
             raise ValueError(f"a linear operator has 2 axes, but {declared} has {len(declared.axes)}")
         return Loaded(value, (), origin)
     if value.dtype.kind == "c":
@@ -95,7 +95,7 @@ def _load(stored: Stored, declared: Declared, origin: Origin, subject: str) -> L
     if 0 in value.shape:
         raise ValueError(f"it is empty ({describe_shape(value.shape)})")
     if _is_sparse(value):
-        if declared.kind is None and len(declared.axes) == value.ndim == 2:
+        if declared.kind is None and len(declared.axes) >= value.ndim == 2:
             return Loaded(_as_csr(value), (), origin)
         stored = replace(stored, array=value.toarray())
     array, dropped = (stored.array, ()) if stored.array.ndim == 0 else fit(stored, declared)

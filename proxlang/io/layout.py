@@ -26,6 +26,7 @@ def fit(stored: Stored, declared: Declared) -> Fitted:
 def _fit_array(array: Array, axes: tuple[str, ...], declared: Declared) -> Fitted:
     shape = array.shape
     channels = [axis for axis in axes if axis not in declared.grid and (declared.kind or axis == "c")]
+    channels = ["c"] if "c" in channels else channels  # the others are then a second grid
     if array.ndim == len(axes):
         if channels and channels[-1] == axes[-1]:
             _warn_of_leading_channels(shape, declared)

@@ -1,6 +1,7 @@
 """Finds the scales of the steps from how far each unknown and each dual has moved.
 
-This is the primal weight of PDLP (Applegate et al. 2021), kept for each block apart.
+This is the primal weight of PDLP (Applegate et al. 2021), kept for each block apart, and checked against the
+side on which the duality gap lies.
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from proxlang.solve.stepsizes import power_iteration, step_sizes
 from proxlang.solve.survey import Survey
 
 WATCHED_POINTS = 1 << 19  # of a larger field, only every few rows are remembered
-SMOOTHING = 0.5
-BIAS = 1.0
-LIM = 30.0
+FAR = math.log(100)  # the most that one restart changes
+# The share of a measured imbalance that one restart corrects. Distances and gaps both answer a change of the steps'
+# ratio about threefold, so where both are used, larger gains would oscillate.
+BLOCK_GAIN, SOLE_GAIN, DISTANCE_GAIN, GAP_GAIN = 0.4, 0.5, 0.2, 0.16
 
 
 def _thinned_axis(field: Field, whole: bool) -> str | None:
@@ -51,7 +53,7 @@ class Scales:
     """The scale of each unknown, then of each dual."""
 
     def __init__(self, session: Session, survey: Survey, earlier: Array | None = None) -> None:
-        self._session, self._survey = session, survey
+        self._session, self.survey = session, survey
         self._first = np.log([*survey.primal_scales, *survey.dual_scales])
         self._primals = len(survey.primal_scales)
         self.set(earlier if earlier is not None and earlier.shape == self._first.shape else self._first)
@@ -64,7 +66,7 @@ class Scales:
             workspace.upload(field, value)
         drift = (self.logarithms - self._first)[self._primals :]
         sizes = self._session.build(step_sizes)
-        workspace.upload(sizes.slope_scale, self._survey.slope_scale * math.exp(drift.min() if drift.size else 0))
+        workspace.upload(sizes.slope_scale, self.survey.slope_scale * math.exp(drift.min() if drift.size else 0))
         self._session.run(sizes.refresh)
 
     def set(self, logarithms: Array) -> None:
@@ -123,20 +125,28 @@ class Balance:
         ]
         session.run(self._steps)
 
-    def restart(self) -> None:
-        """Makes the present state the anchor, and moves the scales towards the distances travelled since the last."""
+    def restart(self, tilt: float | None) -> None:
+        """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.
+
+        `tilt` is the logarithm of how much more of the gap than is ideal lies with the duals, if that is known.
+        """
         session, scales = self._session, self._scales
         session.run(self._steps)
         values = iter(session.workspace.read([field for group in self._distances for field in group]))
         squares = np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts
         moved, is_dual = (squares > 0) & np.isfinite(squares), np.arange(len(squares)) >= len(session.plan.primals)
-        if not moved.any():
-            return
-        change = 0.5 * np.log(np.where(moved, squares, 1.0)) - scales.logarithms + is_dual * math.log(BIAS)
         if not is_dual.any():
-            scales.set(scales.logarithms + math.log(4))
-            return
-        # Only ratios matter, so the common part of the change is dropped; a block at rest loses some ground.
-        change[~moved] = change[moved].min() - math.log(4)
-        change -= 0.5 * (change[is_dual].max() + change[~is_dual].max())
-        scales.set(scales.logarithms + SMOOTHING * np.clip(change, -math.log(LIM), math.log(LIM)))
+            scales.set(scales.logarithms + math.log(30))
+        elif moved.any():
+            change = 0.5 * np.log(np.where(moved, squares, 1.0)) - scales.logarithms
+            change[~moved] = change[moved].min() - math.log(4)  # a block at rest loses some ground
+            leaders = np.where(is_dual, change[is_dual].max(), change[~is_dual].max())
+            ratio = change[is_dual].max() - change[~is_dual].max()
+            if tilt is None:
+                ratio *= SOLE_GAIN
+            else:
+                # Steps too short to change a float32 look like a primal at rest; a lopsided gap overrules that.
+                ratio = ratio if ratio * tilt > 0 or abs(tilt) < math.log(4) else 0.0
+                ratio = DISTANCE_GAIN * ratio + GAP_GAIN * np.clip(tilt, -2 * FAR, 2 * FAR)
+            within = BLOCK_GAIN * np.maximum(change - leaders, -FAR)
+            scales.set(scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -FAR, FAR))

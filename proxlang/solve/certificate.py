@@ -184,9 +184,12 @@ class _Builder:
         )
         z = group.vector(lambda member: self.forward(member.node, member.at)).plus(offsets)
         value, violation = atom.value(z, known), atom.violation(z, known)
-        self.count(group.space, "energy", value if value is ZERO else where(weight > 0, weight * value, 0.0))
+        energy = value if value is ZERO else where(weight > 0, weight * value, 0.0)
+        self.count(group.space, "energy", energy)
         self.count(group.space, "dual", -atom.conjugate(y, weight, known))
         self.count(group.space, "dual", y.dot(offsets))
+        if label >= 0:
+            self.count(group.space, "lag", abs(energy + atom.conjugate(y, weight, known) - y.dot(z)))
         if violation is not ZERO:
             violation = where(weight > 0, violation, 0.0)
             extent = group.vector(lambda member: self.extent(member.node, member.at))

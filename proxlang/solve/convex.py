@@ -147,7 +147,7 @@ class ConvexSolver:
                 self._widen(keep=not broken)
                 widened_at = done
             else:
-                self.method.observe(done, error)
+                self.method.observe(done, error, self.last)
 
     def _multipliers(self, state: Mapping[str, Array]) -> dict[str, Array]:
         found = {}

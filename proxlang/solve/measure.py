@@ -25,6 +25,13 @@ class Measure:
     slack: float  # by how much the excess may have raised the dual value
     residual: float  # the excess relative to the forces that should have cancelled
     magnitude: float
+    lag: float  # the part of the gap that is due to duals which do not fit the unknowns
+
+    @property
+    def primal_share(self) -> float | None:
+        """The rest of the gap over `lag`. Longer primal steps lower it, longer dual steps raise it."""
+        rest = self.energy - (self.dual - self.slack if self.bound is None else self.bound) - self.lag
+        return max(rest / self.lag, 1e-12) if 0 < self.lag < math.inf and math.isfinite(rest) else None
 
 
 class Gauge:
@@ -77,6 +84,7 @@ class Gauge:
             violation=max((totals[f"violation {label}"] for label in labels), default=0.0),
             infeasibility=infeasibility,
             penalty=totals["penalty"],
+            lag=totals["lag"],
             slack=totals["slack"],
             residual=math.sqrt(totals["residual"] / totals["force"]) if totals["force"] else 0.0,
             magnitude=totals["dual_magnitude"] + abs(totals["energy"]),

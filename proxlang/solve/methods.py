@@ -11,19 +11,16 @@ from proxlang.graph.axes import Array
 from proxlang.kernel.form import Step
 from proxlang.solve.balance import Balance, Scales
 from proxlang.solve.iteration import Variant, iteration, schedule
+from proxlang.solve.measure import Measure
 from proxlang.solve.plan import Plan
 from proxlang.solve.session import Session
 from proxlang.solve.stepsizes import conditioning
-
-RESTART_SHARE = 0.2
-RESTART_DECAY = 1e-5
-GAIN = 1.0
 
 
 class Method:
     description: ClassVar[str]
     variant: ClassVar[Variant] = Variant()
-    spacing: ClassVar[float] = 0.3  # the longest stretch between tests, as a share of the iterations so far
+    spacing: ClassVar[float] = 0.25  # the longest stretch between tests, as a share of the iterations so far
 
     def __init__(self, session: Session, scales: Scales) -> None:
         self.session, self.scales = session, scales
@@ -45,14 +42,14 @@ class Method:
     def resume(self, pace: Array | None) -> None:
         """Takes over from an earlier run."""
 
-    def observe(self, iterations: int, error: float) -> None:
+    def observe(self, iterations: int, error: float, measure: Measure) -> None:
         """Called after each stopping test."""
 
 
 class Balanced(Method):
     description = "primal-dual (Chambolle-Pock), over-relaxed, with diagonal steps balanced as it runs"
     extrapolation: ClassVar[float] = 1.0
-    overshoot: ClassVar[float] = 0.8
+    overshoot: ClassVar[float] = 0.9
 
     def __init__(self, session: Session, scales: Scales) -> None:
         super().__init__(session, scales)
@@ -62,21 +59,27 @@ class Balanced(Method):
     def rows(self, count: int) -> Array:
         return schedule(count, 1 / self.scales.room, self.scales.room, self.extrapolation, self.overshoot)
 
-    def observe(self, iterations: int, error: float) -> None:
-        if iterations - self._restarted_at >= RESTART_SHARE * iterations or error < 0.2 * self._error_then:
-            self._restart()
+    def observe(self, iterations: int, error: float, measure: Measure) -> None:
+        if abs(iterations - self._restarted_at) >= 0.18 * iterations or error < 0.2 * self._error_then:
+            self._restart(measure)
             self._restarted_at, self._error_then = iterations, error
 
-    def _restart(self) -> None:
-        self._balance.restart()
+    def _restart(self, measure: Measure) -> None:
+        # The shares seen at the best fixed ratios: a strongly convex G makes its part of the gap quadratic.
+        ideal, share = 0.2 if self.scales.survey.strongly_convex else 4.0, measure.primal_share
+        self._balance.restart(None if share is None else math.log(ideal / share))
 
 
 class ArrowHurwicz(Balanced):
-    description = "Arrow-Hurwicz: primal-dual without extrapolation"
+    description = (
+        "Arrow-Hurwicz: primal-dual without extrapolation; it is sure to converge only for a strongly convex G"
+    )
     extrapolation = overshoot = 0.0
 
 
 class Restarted(Balanced):
+    """Lu and Yang (2024)."""
+
     description = "primal-dual with reflected Halpern restarts and an adaptive primal weight"
     variant = Variant(anchored=True)
     _age = 0
@@ -86,8 +89,8 @@ class Restarted(Balanced):
         self._age += count
         return schedule(count, 1 / self.scales.room, self.scales.room, 1.0, 1.0, pull)
 
-    def _restart(self) -> None:
-        super()._restart()
+    def _restart(self, measure: Measure) -> None:
+        self._balance.restart(None)
         self._age = 0
 
 
@@ -98,34 +101,37 @@ class StronglyConvex(Method):
         super().__init__(session, scales)
         for block in (block for blocks in session.plan.duals for block in blocks if self.variant.dual_momentum):
             session.put(block.twin("ahead"), session.get(block, planar=True))
-        steps, worst = session.build(conditioning)
-        session.run(steps)
-        # The damping at which the shortest primal step times its curvature is one.
-        self.unit = scales.room / (session.workspace.read([worst])[0] or 1.0)
         self._error_then = math.inf
 
-    def observe(self, iterations: int, error: float) -> None:
+    @property
+    def unit(self) -> float:
+        """The damping at which the shortest primal step times its curvature is one."""
+        steps, worst = self.session.build(conditioning)
+        self.session.run(steps)
+        return self.scales.room / (self.session.workspace.read([worst])[0] or 1.0)
+
+    def observe(self, iterations: int, error: float, measure: Measure) -> None:
         """Restarts turn the rate 1 / k^2 into a linear one wherever the problem allows that."""
         if self._error_then == math.inf:
             self._error_then = error
-        elif error < RESTART_DECAY * self._error_then:
+        elif error < 1e-5 * self._error_then:
             self._error_then = error
             self._restart()
 
     def _restart(self) -> None:
-        raise NotImplementedError
+        pass
 
 
 class Accelerated(StronglyConvex):
-    description = "primal-dual (Chambolle-Pock) with diagonal steps, accelerated because G is strongly convex"
-    _step = 1.0  # times the curvature
+    description = "primal-dual (Chambolle-Pock), over-relaxed, and accelerated because G is strongly convex"
+    _step = 1.0  # the shortest primal step times its curvature
 
     def rows(self, count: int) -> Array:
         steps = [self._step]
         for _ in range(count):
-            steps.append(steps[-1] / math.sqrt(1 + GAIN * steps[-1]))
-        self._step, tau, room = steps[-1], np.array(steps), self.scales.room
-        return schedule(count, self.unit / (room * tau[:-1]), room * self.unit / tau[1:], tau[1:] / tau[:-1])
+            steps.append(steps[-1] / math.sqrt(1 + 0.8 * steps[-1]))  # theory allows up to 2; less is faster
+        self._step, tau, room, unit = steps[-1], np.array(steps), self.scales.room, self.unit
+        return schedule(count, unit / (room * tau[:-1]), room * unit / tau[1:], tau[1:] / tau[:-1], 0.8)
 
     @property
     def pace(self) -> float:
@@ -146,9 +152,6 @@ class DualAscent(StronglyConvex):
 
     def rows(self, count: int) -> Array:
         return schedule(count, 0.0, 1.9 * self.unit * self.scales.room, 0.0)
-
-    def _restart(self) -> None:
-        pass
 
 
 class AcceleratedDualAscent(DualAscent):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from proxlang.kernel.expr import Expr, Field, add_up, fold, over, sqrt, walk, where
 from proxlang.kernel.form import Step, Store
-from proxlang.solve.plan import Group, Plan, read
+from proxlang.solve.plan import Group, Member, Plan, read
 from proxlang.split.flow import Forward, Steps, adjoint
 from proxlang.split.taps import Entry
 
@@ -90,13 +90,13 @@ def power_iteration(plan: Plan) -> tuple[list[Step], Field]:
         Field("probe_length", (), plan.dtype),
     )
     forward = Forward(out, lambda name, at: probes[name].field(at).at())
-    seeds = []
+    members, images = list[Member](), list[Expr]()
     for term, sigmas in zip(saddle.duals, sizes.sigma, strict=True):
         for group, sigma in zip(plan.groups(term), sigmas, strict=True):
-            image = group.stored(out, group.vector(lambda member: forward(member.node, member.at)).scaled(sigma))
-            seeds += [
-                (member.node, member.at, value) for member, value in zip(group.members, image.entries, strict=True)
-            ]
+            members += group.members
+            images += [sigma * forward(member.node, member.at) for member in group.members]
+    images = out.stored(images, [member.space for member in members])
+    seeds = [(member.node, member.at, image) for member, image in zip(members, images, strict=True)]
     back, stores, squares = adjoint(out, seeds), [], []
     for primal in saddle.primals:
         for at, field in probes[primal.variable.name].parts:

@@ -1,0 +1,115 @@
+import re
+
+import numpy as np
+import pytest
+
+import proxlang
+from proxlang.backends import cache, cpu
+from proxlang.backends.cpu import program
+from proxlang.kernel import expr
+from proxlang.kernel.expr import Field, coord, size, where
+from proxlang.kernel.form import Kernel, Store, Total, verify
+
+
+def run(kernels, sizes, inputs, outputs, threads=1, schedule=None):
+    workspace = cpu.workspace(sizes, threads)
+    for field, values in inputs.items():
+        workspace.upload(field, values)
+    workspace.program(kernels).run(schedule)
+    results = [workspace.download(field) for field in outputs]
+    workspace.close()
+    return results
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_exp_and_log_match_numpy_over_the_whole_range(dtype):
+    limits, random = np.finfo(dtype), np.random.default_rng(0)
+    reach = 1.2 * float(np.log(limits.max))
+    special = [0, -0.0, 1, -1, np.inf, -np.inf, np.nan, limits.max, limits.tiny, limits.smallest_subnormal]
+    with np.errstate(all="ignore"):
+        wide = random.uniform(-reach, reach, 4000)
+        x = np.concatenate([special, wide, np.exp(wide), 1 + random.normal(0, 1e-3, 500)]).astype(dtype)
+        expected = [function(x.astype(np.longdouble)).astype(dtype) for function in (np.exp, np.log)]
+    given, powers, logarithms = (Field(name, ("x",), dtype) for name in ("given", "powers", "logarithms"))
+    stores = Store(powers, expr.exp(given.at())), Store(logarithms, expr.log(given.at()))
+
+    found = run([Kernel("both", ("x",), dtype, stores)], {"x": x.size}, {given: x}, [powers, logarithms])
+
+    np.testing.assert_allclose(found, expected, rtol=3 * limits.eps, atol=limits.smallest_subnormal)
+
+
+def smoothing(space):
+    a, b = (Field(name, space, "float64") for name in "ab")
+
+    def mean(field):
+        ends = (
+            where((coord(x) + k >= 0) & (coord(x) + k < size(x)), field.at({x: coord(x) + k}), 0.0)
+            for x in space
+            for k in (-1, 2)
+        )
+        return expr.scalar(0, "gain") * expr.add_up(ends)
+
+    return a, [
+        Kernel("there", space, "float64", (Store(b, mean(a)),)),
+        Kernel("back", space, "float64", (Store(a, mean(b)),)),
+    ]
+
+
+@pytest.mark.parametrize("shape", [(700, 37), (200, 5, 19)])
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_overlapped_passes_give_what_one_pass_after_another_gives(shape, threads, monkeypatch):
+    monkeypatch.setattr(program, "POINTS_PER_THREAD", 1)
+    monkeypatch.setattr(program, "POINTS_PER_CALL", 100)
+    space = ("z", "y", "x")[-len(shape) :]
+    field, kernels = smoothing(space)
+    random = np.random.default_rng(0)
+    start, gains = random.random(shape), random.uniform(0.1, 0.3, (11, 1))
+    expected = start
+    for gain in gains.repeat(2):
+        wide, inner = np.pad(expected, 2), (slice(2, -2),) * len(shape)
+        expected = gain * sum(np.roll(wide, -k, axis)[inner] for axis in range(len(shape)) for k in (-1, 2))
+
+    (found,) = run(kernels, dict(zip(space, shape, strict=True)), {field: start}, [field], threads, gains)
+
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_totals_keep_leading_axes_and_ignore_the_padding():
+    space, values = ("t", "y", "x"), -1 - np.random.default_rng(0).random((3, 4, 21))
+    given, sums, top = Field("given", space, "float64"), Field("sums", ("t",), "float64"), Field("top", (), "float64")
+    kernel = Kernel(
+        "totals", space, "float64", totals=(Total(sums, "sum", given.at() + 1), Total(top, "max", given.at()))
+    )
+
+    found = run([kernel], {"t": 3, "y": 4, "x": 21}, {given: values}, [sums, top])
+
+    np.testing.assert_allclose(found[0], (values + 1).sum(axis=(1, 2)))
+    assert found[1] == values.max()
+
+
+def test_a_kernel_may_not_read_a_neighbour_that_it_writes():
+    field = Field("a", ("x",), "float32")
+    with pytest.raises(ValueError, match="reads a at a point that another writes"):
+        verify(Kernel("racy", ("x",), "float32", (Store(field, field.at({"x": coord("x") + 1})),)))
+
+
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        ("grid y, x\ninput f[y, x, c]\nvar u[y, x, c]\nminimize sum((u - f)^2) + sum(norm(grad(u)))", (8, 8, 3)),
+        ("grid z, y, x\ninput f[z, y, x]\nvar u[z, y, x]\nminimize sum(abs(u - f)) + sum(norm(grad(u)))", (4, 4, 4)),
+    ],
+)
+def test_the_inner_loops_are_vectorised_and_stay_in_float32(text, shape):
+    source = proxlang.compile(text).bind(f=np.zeros(shape)).emit()
+    kernels = [part for part in re.split(r"\n\n(?=import math)", source) if re.search(r"def step_", part)]
+    assert len(kernels) == 2
+    for kernel in kernels:
+        # Cached code cannot be inspected, so this compiles a copy.
+        module = cache.load(kernel.replace("cache=True", "cache=False"))
+        code = getattr(module, re.findall(r"def (\w+)", kernel)[0]).inspect_llvm()
+        assert re.search(r"store <8 x float>", code)
+        assert not re.search(r"store float|x double>", code)
+        arithmetic = re.findall(r"= f(?:add|sub|mul|div) (?:contract )?(<8 x float>|float|double)", code)
+        assert "double" not in arithmetic
+        assert arithmetic.count("<8 x float>") >= 6
