@@ -24,13 +24,13 @@ def call_kernel(typing: Any, address: Any, table: Any, schedule: Any, begin: Any
 
 
 @intrinsic
-def call_plain(typing: Any, address: Any) -> Any:
-    """Calls a C function without arguments."""
+def call_plain(typing: Any, address: Any, argument: Any) -> Any:
+    """Calls a C function that takes one whole number, or none."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.IntType(32), []).as_pointer()), [])
+        return builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.IntType(32), [INT64]).as_pointer()), args[1:])
 
-    return types.int32(types.int64), lower
+    return types.int32(types.int64, types.int64), lower
 
 
 @intrinsic

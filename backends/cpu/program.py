@@ -30,10 +30,12 @@ def _support(name: str) -> Any:
 
 
 @functools.cache
-def _give_way() -> int:
-    """The system call by which a waiting thread lets a descheduled one run."""
-    function = ctypes.CDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+def _waiting() -> tuple[int, int, int]:
+    """How a waiting thread lets a descheduled one run: a call that yields, one that sleeps, and for how long."""
+    system = ctypes.CDLL("kernel32" if sys.platform == "win32" else None)
+    names, nap = (("SwitchToThread", "Sleep"), 1) if sys.platform == "win32" else (("sched_yield", "usleep"), 50)
+    give_way, sleep = (ctypes.cast(getattr(system, name), ctypes.c_void_p).value or 0 for name in names)
+    return give_way, sleep, nap
 
 
 @functools.lru_cache(maxsize=256)
@@ -62,7 +64,7 @@ class Native:
         passes = [entry for kernel in kernels for entry in self._passes(kernel)]
         points = max(self._work(kernel) for kernel in kernels)
         self._threads = max(1, min(threads, points // POINTS_PER_THREAD))
-        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), _give_way()]
+        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), *_waiting()]
         self._plan = self._hold(np.array([*head, *(number for entry in passes for number in entry)], np.int64))
 
     def _hold(self, array: NDArray[Any]) -> int:

@@ -5,8 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from proxlang.cli import describing, solving, terminal
-from proxlang.cli.arguments import parse
+from proxlang.cli import terminal
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
 from proxlang.errors import ProxError, ProxWarning
@@ -42,6 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
+    # Loading the compiler takes long enough for a Ctrl-C to arrive, so it happens under the handler.
+    from proxlang.cli import describing, solving
+    from proxlang.cli.arguments import parse
+
     call = parse(argv)
     if call.help_text is not None:
         describing.show_help(call)

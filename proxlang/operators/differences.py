@@ -90,6 +90,17 @@ def divergence(field: Node, direction: str, axes: Axes, border: str = "repeat") 
     return ops.neg(ops.add(*parts))
 
 
+@dataclass(frozen=True)
+class Laplacian(Op):
+    linear: ClassVar[bool] = True
+    axes: Axes
+    border: str
+
+    def expand(self, node: Node) -> Node:
+        gradient = Grad(self.axes, self.border)(node.args[0])
+        return divergence(gradient, gradient.axes[-1], self.axes, self.border)
+
+
 def _direction(call: Call, field: Node, axes: Axes) -> str:
     directions = sorted(axis for axis in field.axes if shown(axis).rstrip("0123456789") == "dir")
     direction = max(directions, key=shown, default="")
@@ -143,9 +154,7 @@ def _div(call: Call) -> Node:
 def _laplacian(call: Call) -> Node:
     """`div(grad(e))`."""
     operand = call.value()
-    axes, border = call.grid_axes(operand), call.word("border", BORDERS)
-    gradient = Grad(axes, border)(operand)
-    return divergence(gradient, gradient.axes[-1], axes, border)
+    return Node(Laplacian(call.grid_axes(operand), call.word("border", BORDERS)), [operand], operand.axes)
 
 
 @function("symgrad(w, axes..., border = repeat)", GROUP)

@@ -1,7 +1,11 @@
 """Picks the method for a split problem."""
 
 from proxlang.errors import InputError, suggestion
+from proxlang.graph.evaluate import Evaluator
 from proxlang.solve import methods
+from proxlang.solve.fourier import Fourier
+from proxlang.solve.options import Options
+from proxlang.solve.spectrum import diagonal_part
 from proxlang.solve.survey import Survey
 from proxlang.split.saddle import Saddle
 
@@ -12,20 +16,33 @@ METHODS: dict[str, type[methods.Method]] = {
     "arrow-hurwicz": methods.ArrowHurwicz,
     "dual": methods.DualAscent,
     "accelerated-dual": methods.AcceleratedDualAscent,
+    "fourier": Fourier,
 }
 
 
-def choose_method(saddle: Saddle, survey: Survey, asked: str | None) -> str:
+def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Options) -> str:
+    if any(term.atom.describe().is_set for term in saddle.duals):
+        return "restarted"
+    if survey.strongly_convex and survey.evenly_curved and not saddle.layout.on_host:
+        return "accelerated"
+    if options.host_is_near and (part := diagonal_part(saddle, evaluate)) and part.pays:
+        return "fourier"
+    return "primal-dual"
+
+
+def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Options) -> str:
+    asked = options.method
     if asked is None:
-        if any(term.atom.describe().is_set for term in saddle.duals):
-            return "restarted"
-        return "accelerated" if survey.strongly_convex and survey.evenly_curved else "primal-dual"
-    if asked not in METHODS:
+        return _automatic(saddle, survey, evaluate, options)
+    if not isinstance(asked, str) or asked not in METHODS:
         hint = suggestion(str(asked), METHODS) or f"; there are {', '.join(METHODS)}"
         raise InputError(f"a convex model has no method {asked!r}{hint}")
     if issubclass(METHODS[asked], methods.StronglyConvex) and not survey.strongly_convex:
         flat = min(set(survey.start) - survey.strict)
+        raise InputError(f"the method {asked} needs a strongly convex energy, but {flat} lacks a square of its own")
+    if asked == "fourier" and not diagonal_part(saddle, evaluate):
         raise InputError(
-            f"the method {asked} needs a strongly convex energy, but {flat} lacks a squared term of its own"
+            "the method fourier needs one unknown, and a square of constant weight that a transform diagonalises: "
+            "operators with border = periodic, or differences and symmetric kernels with border = mirror"
         )
     return asked

@@ -46,7 +46,7 @@ class ConvexSolver:
         self.evaluate = evaluate
         self.infeasible = check_data(self.saddle, evaluate)
         self.survey = survey(self.saddle, evaluate)
-        self.method_name = choose_method(self.saddle, self.survey, options.method)
+        self.method_name = choose_method(self.saddle, self.survey, evaluate, options)
         self._batch = 4
 
     @property
@@ -59,7 +59,7 @@ class ConvexSolver:
     def kernels(self) -> list[Step]:
         plan = plan_for(self.saddle, self.first_dtype)
         check = plan.build(certificate, self.survey.strict, self.survey.bounded)
-        return [*plan.build(step_sizes).refresh, *plan.build(METHODS[self.method_name].kernels), *check.steps]
+        return [*plan.build(step_sizes).refresh, *METHODS[self.method_name].kernels(plan, self.evaluate), *check.steps]
 
     def __enter__(self) -> ConvexSolver:
         """Allocates, compiles, and starts from `options.start` or from a guess."""
@@ -111,6 +111,7 @@ class ConvexSolver:
             self._batch = max(1, int(BATCH_SECONDS * len(batch) / (time.perf_counter() - start + 1e-9)))
             self.monitor.iterations += len(batch)
             self.monitor.beat()
+        self.method.settle()
 
     def _as_written(self, measure: Measure) -> Measure:
         """With auxiliary unknowns, the kernels see only a stand-in for the energy."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,10 +95,13 @@ def linear_seeds(plan: Plan, out: Steps) -> list[tuple[Node, Component, Expr]]:
     ]
 
 
-def dual_seeds(plan: Plan, value: Callable[[Block, Component], Expr]) -> list[tuple[Node, Component, Expr]]:
+def dual_seeds(
+    plan: Plan, value: Callable[[Block, Component], Expr], skipped: Collection[int] = ()
+) -> list[tuple[Node, Component, Expr]]:
     return [
         (member.node, member.at, value(blocks[member.piece], member.at))
-        for term, blocks in zip(plan.saddle.duals, plan.duals, strict=True)
+        for k, (term, blocks) in enumerate(zip(plan.saddle.duals, plan.duals, strict=True))
+        if k not in skipped
         for group in plan.groups(term)
         for member in group.members
     ]
@@ -135,10 +138,11 @@ def _advanced(block: Block, at: Component, old: Expr, new: Expr, variant: Varian
     return Store(block.field(at), value)
 
 
-def primal_update(plan: Plan, out: Steps, variant: Variant) -> None:
-    duals = dual_seeds(plan, lambda block, at: (block.twin("ahead") if variant.dual_momentum else block).field(at).at())
-    gradients, unknowns = adjoint(out, duals + linear_seeds(plan, out)), coordinates(plan, out)
-    stiffness = {entry: DAMPING * value for entry, value in plan.build(step_sizes).stiffness.items()}
+def primal_prox(
+    plan: Plan, out: Steps, starts: dict[Entry, Expr], gradients: dict[Entry, Expr], stiffness: dict[Entry, Expr]
+) -> dict[Entry, Expr]:
+    """The minimiser of `G(u) + absorbed terms + gradient * u + stiffness / 2 * (u - start)^2`."""
+    unknowns, stiffness = coordinates(plan, out), dict(stiffness)
     absorbed = [group for term in plan.saddle.absorbed for group in plan.groups(term)]
     for group in absorbed:
         if not isinstance(group.term.atom, Each):  # a group's prox needs one step length for all its entries
@@ -147,24 +151,33 @@ def primal_update(plan: Plan, out: Steps, variant: Variant) -> None:
             stiffness |= dict.fromkeys(sources, Vector(tuple(stiffness[s] for s in sources), loops).reduce("max"))
     steps = {entry: 1 / (stiffness[entry] + u.curvature) for entry, u in unknowns.items()}
     points = {
-        entry: u.value - (add_up(gradients.get(entry, [])) + u.curvature * (u.value - u.centre)) * steps[entry]
+        entry: starts[entry] - (gradients[entry] + u.curvature * (starts[entry] - u.centre)) * steps[entry]
         for entry, u in unknowns.items()
     }
     for group in absorbed:
         points |= _absorb(out, group, points, steps)
+    return {entry: clip(points[entry], u.low, u.high) for entry, u in unknowns.items()}
+
+
+def primal_update(plan: Plan, out: Steps, variant: Variant) -> None:
+    duals = dual_seeds(plan, lambda block, at: (block.twin("ahead") if variant.dual_momentum else block).field(at).at())
+    addends, unknowns = adjoint(out, duals + linear_seeds(plan, out)), coordinates(plan, out)
+    stiffness = {entry: DAMPING * value for entry, value in plan.build(step_sizes).stiffness.items()}
+    gradients = {entry: add_up(addends.get(entry, [])) for entry in unknowns}
+    moved = primal_prox(plan, out, {entry: u.value for entry, u in unknowns.items()}, gradients, stiffness)
     stores = []
-    for entry, u in unknowns.items():
-        new = clip(points[entry], u.low, u.high)
+    for u, new in zip(unknowns.values(), moved.values(), strict=True):
         stores.append(_advanced(u.block, u.at, u.value, new, variant))
         if not variant.dual_momentum and plan.duals:
             stores.append(Store(u.block.twin("ahead").field(u.at), new + THETA * (new - u.value)))
     out.emit("primal", stores)
 
 
-def dual_update(plan: Plan, out: Steps, variant: Variant) -> None:
+def dual_update(plan: Plan, out: Steps, variant: Variant, skipped: Collection[int] = ()) -> None:
     ahead = {name: block if variant.dual_momentum else block.twin("ahead") for name, block in plan.primals.items()}
     forward, stores = Forward(out, lambda name, at: ahead[name].field(at).at()), []
-    for term, blocks, sigmas in zip(plan.saddle.duals, plan.duals, plan.build(step_sizes).sigma, strict=True):
+    for k in sorted(set(range(len(plan.duals))) - set(skipped)):
+        term, blocks, sigmas = plan.saddle.duals[k], plan.duals[k], plan.build(step_sizes).sigma[k]
         starts = [block.twin("ahead") if variant.dual_momentum else block for block in blocks]
         for group, base in zip(plan.groups(term), sigmas, strict=True):
             sigma, weight = SIGMA * base, group.weight(out)

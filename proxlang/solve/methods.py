@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from proxlang.graph.axes import Array
+from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
 from proxlang.solve.balance import Balance, Scales
 from proxlang.solve.iteration import Variant, iteration, schedule
@@ -24,11 +25,15 @@ class Method:
 
     def __init__(self, session: Session, scales: Scales) -> None:
         self.session, self.scales = session, scales
-        self.steps = session.build(self.kernels)
+        with session.monitor.compiling():
+            self.steps = self.kernels(session.plan, session.evaluate)
 
     @classmethod
-    def kernels(cls, plan: Plan) -> list[Step]:
+    def kernels(cls, plan: Plan, evaluate: Evaluator) -> list[Step]:
         return plan.build(iteration, cls.variant)
+
+    def settle(self) -> None:
+        """Brings the unknowns and duals up to date before they are looked at."""
 
     def rows(self, count: int) -> Array:
         """The schedule of the next iterations."""

@@ -35,6 +35,7 @@ class OutOfRange(Exception):
 class Session:
     def __init__(self, plan: Plan, evaluate: Evaluator, options: Options, monitor: Monitor) -> None:
         self.plan, self.evaluate, self.monitor = plan, evaluate, monitor
+        self.threads = options.threads
         self.sizes = {plan.layout.name(axis): evaluate.sizes[axis] for axis in plan.layout.looped}
         self.workspace = backends.find(options.backend).workspace(self.sizes, options.threads)
         self._programs: dict[int, tuple[Sequence[Step], Program]] = {}
