@@ -74,21 +74,16 @@ class _Binder:
 
     def _is_ready(self, node: Node) -> bool:
         axes = {a for n in walk([node]) for a in ((n.op.axis,) if isinstance(n.op, ops.Size) else n.axes)}
-        names = {n.op.name for n in walk([node]) if isinstance(n.op, ops.Input)}
-        return names <= self.values.keys() and all(a in self.sizes or fixed_size(a) or "+" in a for a in axes)
+        ranks = {n.op.name: len(n.axes) for n in walk([node]) if isinstance(n.op, ops.Input)}
+        filled = all(
+            name in self.values and getattr(self.values[name], "ndim", rank) == rank for name, rank in ranks.items()
+        )
+        return filled and all(a in self.sizes or fixed_size(a) or "+" in a for a in axes)
 
     def _settle(self) -> None:
         """Sizes and defaults may depend on each other in any order, so this goes round until nothing is new."""
         evaluate, count = Evaluator(self.sizes, self.values), -1
         while count != (count := len(self.sizes) + len(self.values)):
-            for axis, node in self.energy.axis_sizes:
-                if self._is_ready(node):
-                    length = evaluate.number(node)
-                    if not (1 <= length <= MAX_ENTRIES and length.is_integer()):
-                        raise InputError(
-                            str(node.error(f"the size of {axis} must be a positive whole number, not {length:g}"))
-                        )
-                    self._note(axis, int(length), f"'axis {shown(axis)} = {node}'")
             for d in self.energy.inputs:
                 if all(axis in self.sizes or fixed_size(axis) for axis in d.axes):
                     if d.name not in self.values and d._default is not None and self._is_ready(d._default):
@@ -99,6 +94,14 @@ class _Binder:
                         and isinstance(self.values[d.name], np.ndarray)
                     ):
                         self.values[d.name] = np.broadcast_to(self.values[d.name], self.sizes.shape(d.axes))
+            for axis, node in self.energy.axis_sizes:
+                if self._is_ready(node):
+                    length = evaluate.number(node)
+                    if not (1 <= length <= MAX_ENTRIES and length.is_integer()):
+                        raise InputError(
+                            str(node.error(f"the size of {axis} must be a positive whole number, not {length:g}"))
+                        )
+                    self._note(axis, int(length), f"'axis {shown(axis)} = {node}'")
 
     def _guess(self) -> None:
         computed = dict(self.energy.axis_sizes)

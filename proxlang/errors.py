@@ -23,5 +23,6 @@ class ProxWarning(UserWarning):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A clause that offers the nearest known name, or nothing."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.6)
-    return f"; did you mean '{by_lower_case[nearest[0]]}'?" if nearest else ""
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=3, cutoff=0.6)
+    swapped = [candidate for candidate in nearest if sorted(candidate) == sorted(name.lower())]
+    return f"; did you mean '{by_lower_case[(swapped or nearest)[0]]}'?" if nearest else ""

@@ -28,12 +28,30 @@ def _power(base: Expr, exponent: Expr) -> Expr:
 
 
 TRACEABLE: dict[str, Callable[..., Expr]] = {
-    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
-    "less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge,
-    "bitwise_and": operator.and_, "bitwise_or": operator.or_, "invert": operator.invert, "equal": expr.equal,
-    "negative": operator.neg, "absolute": abs, "sqrt": expr.sqrt, "exp": expr.exp, "log": expr.log,
-    "minimum": expr.minimum, "maximum": expr.maximum, "clip": expr.clip, "where": expr.where, "power": _power,
-    "square": lambda t: t * t, "sign": lambda t: expr.real(t > 0) - expr.real(t < 0),
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "bitwise_and": operator.and_,
+    "bitwise_or": operator.or_,
+    "invert": operator.invert,
+    "equal": expr.equal,
+    "negative": operator.neg,
+    "absolute": abs,
+    "sqrt": expr.sqrt,
+    "exp": expr.exp,
+    "log": expr.log,
+    "minimum": expr.minimum,
+    "maximum": expr.maximum,
+    "clip": expr.clip,
+    "where": expr.where,
+    "power": _power,
+    "square": lambda t: t * t,
+    "sign": lambda t: expr.real(t > 0) - expr.real(t < 0),
 }
 
 

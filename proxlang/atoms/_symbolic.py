@@ -115,7 +115,7 @@ class Translation:
             self.positive += [args[1]] if node.args[1].unknowns else []
             return args[0] / args[1]
         is_power = isinstance(node.op, ops.Pow)
-        if is_power and args[1].is_number and abs(args[1]) > LARGEST_POWER:
+        if is_power and args[1].is_number and not (args[1].is_real and abs(args[1]) <= LARGEST_POWER):
             return sympy.nan
         if node.op in (ops.LOG, ops.SQRT) or (is_power and not (args[1].is_Integer and args[1] >= 0)):
             self.positive.append(args[0])
