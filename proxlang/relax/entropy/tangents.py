@@ -1,0 +1,70 @@
+"""The kernels that put each concave term's tangent at the present iterate into the surrogate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from proxlang.atoms.base import Match, Piece
+from proxlang.atoms.norms import Euclidean
+from proxlang.kernel.expr import Expr, Field, add_up, maximum
+from proxlang.kernel.form import Step, Store, Total
+from proxlang.relax.entropy.concave import Concave, norm_in
+from proxlang.relax.entropy.surrogate import slope_name, slope_node
+from proxlang.solve.plan import Plan, read
+from proxlang.split.flow import Forward, Steps
+from proxlang.split.layout import Block, Component
+from proxlang.split.terms import make_term
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """`linear` rewrites weights in the solver's own arrays. `reweight` fills the blocks of `weights`, by input name:
+    the weight of a norm enters step sizes and merged terms, so it has to pass through the host."""
+
+    linear: list[Step]
+    reweight: list[Step]
+    weights: dict[str, Block]
+
+
+def _arguments(plan: Plan, out: Steps, term: Concave) -> Iterator[tuple[Component, Expr]]:
+    norm, is_squared = norm_in(term.argument) or (Match(Euclidean(), (Piece(term.argument),)), False)
+    forward = Forward(out, lambda name, at: plan.primals[name].field(at).at())
+    for group in plan.groups(make_term(norm, term.node.axes)):
+        z = group.vector(lambda member: forward(member.node, member.at)).plus(group.offsets(out))
+        yield group.at, z.entries[0] if term.argument.affine else z.dot(z) if is_squared else z.norm()
+
+
+def _data(out: Steps, term: Concave, at: Component) -> tuple[Expr, list[Expr]]:
+    return read(out, term.depth, "weight", at), [read(out, node, "parameter", at) for node in term.parameters]
+
+
+def tangents(plan: Plan, concave: tuple[Concave, ...]) -> Tangents:
+    linear, reweight, weights = plan.steps("tangent"), plan.steps("reweight"), {}
+    for index, term in enumerate(concave):
+        if term.argument.affine:
+            out, block = linear, plan.data.slot(slope_node(index, term), "weight").block
+        else:
+            out, block = reweight, reweight.temporary(term.node.axes)
+            weights[slope_name(index)] = block
+        stores = []
+        for at, z in _arguments(plan, out, term):
+            depth, known = _data(out, term, at)
+            stores.append(Store(block.field(at), -depth * term.slope(z, known)))
+        out.emit("slope", stores)
+    return Tangents(linear.steps, reweight.steps, weights)
+
+
+def shortfall(plan: Plan, concave: tuple[Concave, ...]) -> tuple[list[Step], list[Field]]:
+    """Totals, in float64, that add up to the concave terms less the sloping parts of their lines."""
+    out, totals = plan.steps("concave", "float64"), []
+    for index, term in enumerate(concave):
+        parts = []
+        for at, z in _arguments(plan, out, term):
+            depth, known = _data(out, term, at)
+            value = term.f.value(maximum(z, 0.0) if term.f.describe().half_line else z, known)
+            parts.append(-depth * value - read(out, slope_node(index, term), "weight", at) * z)
+        field = Field(f"shortfall{index}", (), "float64")
+        totals.append((plan.layout.space(term.node.axes), Total(field, "sum", add_up(parts))))
+    out.emit("value", totals=totals)
+    return out.steps, [total.field for _, total in totals]
