@@ -1,0 +1,10 @@
+"""Three regions that have to meet somewhere in a disc without data."""
+
+from proxlang.problems.demo import Demo, Panel, label_colours
+from proxlang.problems.partitions import junction, junction_cost, partition_demo
+
+
+def demo() -> Demo:
+    sectors, known = junction(128, labels=3)
+    given = Panel("no prices in the disc", label_colours(sectors) * known[..., None])
+    return partition_demo({"cost": junction_cost(128, labels=3)}, given)
