@@ -1,0 +1,90 @@
+"""Goes from the coarsest level to the finest, and carries the state from each to the next."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from proxlang.graph.axes import Array, Axes
+from proxlang.graph.node import Node
+from proxlang.relax.alternation.blocks import Blocks, Values
+from proxlang.relax.warping.level import Level, is_constrained
+from proxlang.relax.warping.linearised import Linearised
+from proxlang.relax.warping.pyramid import Pyramid
+from proxlang.relax.warping.resample import resampled
+from proxlang.relax.warping.settings import Settings
+from proxlang.solve.convex import ConvexSolver
+from proxlang.solve.monitor import Monitor
+from proxlang.solve.result import Outcome
+
+
+class Descent:
+    def __init__(
+        self, blocks: Blocks, model: Linearised, pyramid: Pyramid, settings: Settings, monitor: Monitor
+    ) -> None:
+        self._blocks, self._model, self._pyramid = blocks, model, pyramid
+        self._settings, self._monitor = settings, monitor
+        self._axes = {variable.name: variable.axes for variable in blocks.hull.variables}
+        self._data: list[dict[Node, Array]] = [pyramid.finest]
+        self._starts = [blocks.start(settings.options.start)]
+        for k in range(1, len(pyramid.sizes)):
+            self._data.append({node: self._on(k, value, node.axes) for node, value in self._data[-1].items()})
+            self._starts.append({name: self._on(k, u, self._axes[name]) for name, u in self._starts[-1].items()})
+
+    def _on(self, level: int, array: Array, axes: Axes) -> Array:
+        return resampled(array, self._pyramid.sizes[level].shape(axes), self._settings.options, self._monitor)
+
+    def _refined(self, values: Values, old: int, new: int) -> dict[str, Array]:
+        """Of an unknown that the user has given a start, only the change is taken along, so its detail is kept."""
+        refined, given = {}, self._settings.options.start or {}
+        for name, value in values.items():
+            if name in given:
+                refined[name] = self._starts[new][name] + self._on(
+                    new, value - self._starts[old][name], self._axes[name]
+                )
+            else:
+                refined[name] = self._on(new, value, self._axes[name])
+        return refined
+
+    def _warm(self, solver: ConvexSolver, level: int) -> dict[str, Array]:
+        """A solver's duals, auxiliary unknowns and step scales, for a finer level."""
+        plan, state = solver.session.plan, solver.warm_state()
+        for block in (block for blocks in plan.duals for block in blocks):
+            state[f"#{block.name}"] = self._on(level, state[f"#{block.name}"], block.axes)
+        for name, block in plan.primals.items():
+            if name not in self._axes:
+                state[name] = self._on(level, solver.session.get(block), block.axes)
+        return state
+
+    def _warps(self, level: Level, count: int) -> None:
+        monitor = self._monitor
+        for k in range(count):
+            level.warp(measured=k == count - 1 or not monitor.history)
+            if not monitor.history:  # from the first report on, the callback can stop the run
+                monitor.report(level.energy(), None, level.error)
+            if monitor.stop:
+                return
+
+    def run(self) -> Outcome:
+        monitor, settings, values = self._monitor, self._settings, self._starts[-1]
+        warm: list[Values] = [{} for _ in self._model.blocks]
+        k = len(self._data) - 1
+        while True:
+            evaluate = self._pyramid.evaluator(k, self._data.pop())
+            level = Level(self._model, settings, evaluate, values, warm, monitor)
+            with level.opened():
+                self._warps(level, settings.warps if k else settings.warps - 1)
+                if k and not monitor.stop:
+                    monitor.report(level.energy(), None, level.error)
+                if not k or monitor.stop:
+                    return self._finish(level, k, level.settle())
+                values = self._refined(level.unknowns(), k, k - 1)
+                warm = [self._warm(solver, k - 1) for solver in level.solvers]
+            k -= 1
+
+    def _finish(self, level: Level, k: int, status: str) -> Outcome:
+        values = self._refined(level.unknowns(), k, 0) if k else level.unknowns()
+        outcome = self._blocks.outcome(status, values)
+        self._monitor.report(outcome.energy, None, level.error)
+        constrained = filter(is_constrained, level.solvers if status == "converged" else ())
+        multipliers = {name: m for solver in constrained for name, m in solver.outcome(status).multipliers.items()}
+        return replace(outcome, multipliers=multipliers)
