@@ -9,7 +9,7 @@ that is left, and only a value with none at all is a bound.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from proxlang.atoms.each import Each
@@ -118,14 +118,16 @@ class _Builder:
         y = atom.into_domain(y, group.weight(self.out), group.parameters(self.out))
         return group.stored(self.out, y) if atom.describe().costly or group.is_looped else y
 
-    def _forces(self, unknown: str | None = None) -> Mapping[Entry, list[Expr]]:
-        return adjoint(self.out, [
-            (member.node, member.at, entry)
+    def _forces(self, unknowns: Collection[str], absolute: bool = False) -> Mapping[Entry, list[Expr]]:
+        """The addends of `K^T y`, or of `|K|^T |y|`, for at least these unknowns."""
+        seeds = [
+            (member.node, member.at, abs(entry) if absolute else entry)
             for own, duals in zip(self.groups, self.duals, strict=True)
             for group, y in zip(own, duals, strict=True)
             for member, entry in zip(group.members, y.entries, strict=True)
-            if unknown is None or unknown in member.node.unknowns
-        ])  # fmt: skip
+            if not member.node.unknowns.isdisjoint(unknowns)
+        ]
+        return adjoint(self.out, seeds, absolute)
 
     def _pull(self, entry: Entry, forces: Mapping[Entry, list[Expr]]) -> Expr:
         return -add_up([*forces.get(entry, []), *self.fixed.get(entry, [])])
@@ -149,7 +151,7 @@ class _Builder:
         self.count(space, "overshoot", where(squared > 0, where(along > squared, squared / along, 1.0), 0.0))
 
     def pivot(self, pivot: Pivot) -> None:
-        forces, duals = self._forces(pivot.unknown), self.duals[pivot.term]
+        forces, duals = self._forces([pivot.unknown]), self.duals[pivot.term]
         wanted = [list(y.entries) for y in duals]
         for entry, (g, m, factor) in pivot.reads.items():
             value, excess = self._least(entry, self._pull(entry, forces))
@@ -245,11 +247,11 @@ class _Builder:
         better = (worth(other, pull - a * other) > worth(y.entries[0], rest)) & (abs(other) < INF)
         return Vector.of(where(better, other, y.entries[0])), where(better, pull - a * other, rest)
 
-    def unknown(self, entry: Entry, u: Coordinate, pull: Expr, forces: Sequence[Expr]) -> None:
+    def unknown(self, entry: Entry, u: Coordinate, pull: Expr, forces: Sequence[Expr], sizes: Sequence[Expr]) -> None:
         value, excess = self._least(entry, pull)
         self.count(u.block.field(u.at).axes, "dual", value)
         if excess is not ZERO:
-            self._count_residual(entry, excess, [*forces, *self.fixed.get(entry, [])])
+            self._count_residual(entry, excess, [*sizes, *self.fixed.get(entry, [])])
             self._count_excess(u.block.field(u.at).axes, Vector.of(excess), Vector.of(-add_up(forces)))
 
     def build(self) -> Certificate:
@@ -257,7 +259,11 @@ class _Builder:
         pivots = choose_pivots(plan, self.bounded)
         for pivot in pivots:
             self.pivot(pivot)
-        forces = self._forces()
+        forces = self._forces(plan.primals)
+        # Stencils show their addends one by one; a staged operator's have cancelled by the time they are stored.
+        open_ended = set(plan.primals) - self.bounded - {pivot.unknown for pivot in pivots}
+        staged = out.taps.stages(piece.node for term in plan.saddle.duals for piece in term.pieces)
+        sizes = self._forces(open_ended, absolute=True) if staged else forces
         pulls = {entry: self._pull(entry, forces) for entry in self.unknowns}
         for k, term in enumerate(plan.saddle.absorbed, 1):
             for group in plan.groups(term):
@@ -278,7 +284,7 @@ class _Builder:
                 ),
             )
             if not any(entry in pivot.reads for pivot in pivots):
-                self.unknown(entry, u, pulls[entry], forces.get(entry, []))
+                self.unknown(entry, u, pulls[entry], forces.get(entry, []), sizes.get(entry, []))
         for node, at, weight in linear_seeds(plan, out):
             constant = weight * read(out, offset(node), "shift", at) if offset(node) != ops.ZERO else ZERO
             self.count(plan.layout.space(node.axes), "energy", weight * self.forward(node, at) + constant)

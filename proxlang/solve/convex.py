@@ -33,6 +33,7 @@ from proxlang.split.explain import describe
 from proxlang.split.splitter import split
 
 SINGLE_TOLERANCE = 1e-6  # float32 seldom certifies less
+MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
 
 
@@ -54,7 +55,10 @@ class ConvexSolver:
         return self.options.dtype or ("float64" if 0 < self.options.tol < SINGLE_TOLERANCE else "float32")
 
     def explain(self) -> str:
-        return f"{describe(self.saddle)}\nMethod: {self.method_name}\n  {METHODS[self.method_name].description}"
+        lines = [describe(self.saddle), f"Method: {self.method_name}", f"  {METHODS[self.method_name].description}"]
+        if self.options.method is None and self.method_name in ("primal-dual", "accelerated"):
+            lines.append("  It hands over to the method 'restarted' if it slows down.")
+        return "\n".join(lines)
 
     def kernels(self) -> list[Step]:
         plan = plan_for(self.saddle, self.first_dtype)
@@ -120,10 +124,17 @@ class ConvexSolver:
             measure, energy=evaluate.number(self.energy.objective), violation=violation(self.energy, evaluate)
         )
 
+    def _may_restart(self) -> bool:
+        entries = sum(
+            math.prod(self.evaluate.sizes.shape(b.axes)) for blocks in self.session.plan.state for b in blocks
+        )
+        plain = type(self.method) in (METHODS["primal-dual"], METHODS["accelerated"])
+        return self.options.method is None and plain and entries <= MOST_ANCHORED
+
     def converge(self, tol: float, limit: float = math.inf, report: bool = True) -> str:
         """Iterates until the error is at most `tol`, or `limit` times. Sets `last` and `bound`; returns the status."""
         verdict = Verdict(tol, self.gauge.at_zero(), bool(self.energy.objective.unknowns))
-        first, widened_at = self.monitor.iterations, 0
+        first, changed_at = self.monitor.iterations, 0
         while True:
             done = self.monitor.iterations - first
             self.advance(int(min(verdict.next_stretch(self.method.spacing), limit - done)))
@@ -144,9 +155,12 @@ class ConvexSolver:
             can_widen = self.options.dtype is None and self.session.plan.dtype == "float32" and not stop
             if status := verdict.hopeless() or ("diverged" if broken and not can_widen else stop or self.monitor.stop):
                 return status
-            if can_widen and (broken or verdict.stalled(widened_at)):
+            if not broken and self._may_restart() and verdict.crawling():
+                self.method_name, changed_at = "restarted", done
+                self.method = METHODS[self.method_name](self.session, self.scales)
+            elif can_widen and (broken or verdict.stalled(changed_at)):
                 self._widen(keep=not broken)
-                widened_at = done
+                changed_at = done
             else:
                 self.method.observe(done, error, self.last)
 

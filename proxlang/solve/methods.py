@@ -95,7 +95,10 @@ class Restarted(Balanced):
         return schedule(count, 1 / self.scales.room, self.scales.room, 1.0, 1.0, pull)
 
     def _restart(self, measure: Measure) -> None:
-        self._balance.restart(None)
+        if any(term.atom.describe().is_set for term in self.session.plan.saddle.duals):
+            self._balance.restart(None)  # the gap at an infeasible point has no sides
+        else:
+            super()._restart(measure)
         self._age = 0
 
 

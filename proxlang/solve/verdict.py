@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from proxlang.solve.measure import Measure
 
 FIRST_TEST = 12
+PATIENCE = 500
 RUNAWAY = 1e10  # growth by this factor is taken for growth without end
 
 
@@ -77,6 +78,13 @@ class Verdict:
         best = min(test.error for test in (*earlier, latest))
         patience = 100 if best < 1e-3 else 3000
         return bool(before) and latest.iterations - since > patience and not best < 0.8 * min(before)
+
+    def crawling(self) -> bool:
+        """Whether the error has long fallen no faster than about 1 / k, the pace of iterates that circle the optimum."""
+        latest = self.tests[-1]
+        before = [test.error for test in self.tests if test.iterations <= latest.iterations / 3]
+        best = min(test.error for test in self.tests)
+        return latest.iterations >= PATIENCE and bool(before) and best > max(min(before) / 4.5, 2 * self.tol)
 
     def next_stretch(self, spacing: float) -> int:
         """A test costs several iterations, so it is aimed where the error's decay so far would meet the tolerance."""
