@@ -1,0 +1,76 @@
+"""A convex hull f on [0, 1] in kernels: its value, its conjugate, and projections onto epigraphs."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from proxlang.kernel.expr import EPSILON, ONE, TINY, ZERO, Expr, add_up, clip, fold, iterate, maximum, minimum, where
+
+Knots = Sequence[tuple[Expr, Expr, Expr]]  # position, value, and the sag of the segment that ends there
+
+
+def value(knots: Knots, s: Expr) -> Expr:
+    total = knots[0][1]
+    for (s0, y0, _), (s1, y1, sag) in pairwise(knots):
+        t = minimum((s - s0) / maximum(s1 - s0, TINY), 1.0)
+        total = where(s > s0, (1 - t) * y0 + t * y1 - sag * t * (1 - t), total)
+    return total
+
+
+def conjugate(knots: Knots, r: Expr) -> Expr:
+    """The largest `r s - f(s)`."""
+    candidates = [r * s - y for s, y, _ in knots]
+    for (s0, y0, _), (s1, y1, sag) in pairwise(knots):
+        if sag is not ZERO:
+            rise = r * (s1 - s0) - (y1 - y0) + sag
+            t = clip(rise / maximum(2 * sag, TINY), 0.0, 1.0)
+            candidates.append(r * s0 - y0 + t * (rise - sag * t))
+    return fold("max", candidates)
+
+
+def onto_conjugate(knots: Knots, r: Expr, b: Expr, steps: int) -> tuple[Expr, Expr]:
+    """The nearest point with `b >= f*(r)`. It lies on the line `b = r s - f(s)` that is furthest from (r, b).
+
+    Comparisons find the segment that holds s. Within it, s is the root of a cubic that is nearly linear, so a few
+    Newton `steps` from the right end reach it.
+    """
+    segment = (*knots[0][:2], *knots[1])
+    for (s0, y0, _), (s1, y1, sag) in pairwise(knots[1:]):
+        beyond = (r + s0 * (b + y0)) * (s1 - s0) > (y1 - y0 - sag) * (1 + s0 * s0)
+        segment = tuple(where(beyond, new, old) for new, old in zip((s0, y0, s1, y1, sag), segment, strict=True))  # type: ignore[assignment]
+    s0, y0, s1, y1, sag = segment
+    length = s1 - s0
+    if sag is ZERO:
+        rate = s0 * (y1 - y0) - (b + y0) * length
+        t = clip((r * length - (y1 - y0) - s0 * maximum(rate, 0.0)) / maximum(rate * length, TINY), 0.0, 1.0)
+        s = s0 + t * length
+    else:
+        # On the segment, f(s) = quadratic s² + linear s + constant.
+        per_length = 1 / length if len(knots) > 2 else ONE
+        quadratic, chord = sag * per_length * per_length, (y1 - y0) * per_length
+        linear, constant = chord - quadratic * (s0 + s1), y0 - s0 * (chord - quadratic * s1)
+        s, rate = s1, 2 * quadratic - b - constant
+        for _ in range(steps):
+            bend = quadratic * s * s
+            s = clip((r - linear + 2 * bend * s) / maximum(3 * bend + rate, TINY), s0, s1)
+        t = (s - s0) * per_length
+    excess = maximum(s * r - b - ((1 - t) * y0 + t * y1 - sag * t * (1 - t)), 0.0) / (1 + s * s)
+    return r - excess * s, b + excess
+
+
+def onto_parabola(length: Expr, a: Expr, curve: Expr, radius: Expr) -> tuple[Expr, Expr]:
+    """The nearest (x, a) with `x <= radius` and `a >= curve x²`. Newton's method falls to it from above."""
+    cubic, rate = 2 * curve * curve, 1 - 2 * curve * a
+
+    def step(x: Expr, _: Expr) -> tuple[Expr, Expr]:
+        bend = cubic * x * x
+        miss, slope = (bend + rate) * x - length, 3 * bend + rate
+        fall = where(miss > 0, miss / slope, 0.0)
+        return x - fall, fall
+
+    # The error after a step is about the square of that step.
+    x = iterate(step(minimum(length, radius), ZERO), step, lambda x, fall: fall * fall > EPSILON * x * x, 100)[0]
+    return x, maximum(a, curve * x * x)
+
+
+def squares(entries: Sequence[Expr]) -> Expr:
+    return add_up(entry * entry for entry in entries)

@@ -1,0 +1,50 @@
+"""What `proxc explain` says about a lifted model."""
+
+from proxlang.graph.axes import shown
+from proxlang.kernel.form import HostStep
+from proxlang.relax.lifting.capacity import bytes_needed, size_text
+from proxlang.relax.lifting.costs import Cost
+from proxlang.relax.lifting.layout import Layout
+from proxlang.relax.lifting.reading import Channel, Model
+
+
+def _data_term(model: Model, channel: Channel) -> list[str]:
+    pieces = channel.pieces
+    if model.classical == "sampled":
+        treatment = "taken at the labels"
+    elif pieces.exact:
+        treatment = f"piecewise {'quadratic' if pieces.degree == 2 else 'linear'}, treated exactly"
+    else:
+        treatment = f"sampled at {len(pieces.stops)} values or more"
+    if model.classical != "sampled":
+        treatment += ", min-pooled around each label" if model.classical else ", convexified on each interval"
+    on_host = isinstance(Cost(model, channel, "float32").step, HostStep)
+    return [
+        f"  {channel.name} in [{channel.low:g}, {channel.high:g}], {channel.labels} labels",
+        f"    data term {channel.cost}",
+        f"    {treatment}" + ("; evaluated on the host, in NumPy" if on_host else ""),
+    ]
+
+
+def describe(model: Model) -> str:
+    duals = "piecewise-constant duals (classical)" if model.classical else "piecewise-linear duals (sublabel-accurate)"
+    lines = [f"Relaxation: lifting with {duals}"]
+    lines += [line for channel in model.channels for line in _data_term(model, channel)]
+    for penalty in model.penalties:
+        shared = ", with one jump set" if len(penalty.channels) > 1 else ""
+        lines.append(
+            f"  {penalty.kind} of {', '.join(penalty.channels)} along {', '.join(map(shown, penalty.axes))}{shared}"
+        )
+    layout, reason = Layout(model, "float32"), model.why_no_bound()
+    pairs = sum(len(flux.pairs) for flux in layout.fluxes)
+    potts = any(penalty.kind == "Potts" for penalty in model.penalties)
+    lines += [
+        "Saddle problem: min over v, max over P and q of Σᵢ ⟨∇vᵢ, Pᵢ⟩ + Σⱼ qⱼ (vⱼ - vⱼ₋₁)",
+        f"  At each point: {layout.begins[-1]} intervals, and {pairs} constraints |Pᵢ + … + Pⱼ| ≤ ν on longer jumps",
+        f"  Memory: at most {size_text(bytes_needed(model, 'float32'))} in float32",
+        "Method: primal-dual\n  Over-relaxed, with diagonal steps. The hulls are built once, on the host.",
+        "Rounding: the better of mean and median, then local descent on the energy as written"
+        + ("; flat regions are merged on the host" if potts else ""),
+        f"Bound: relaxed_bound only, since {reason}" if reason else "Bound: it holds for the energy as written",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,165 @@
+"""Finds where a data term changes its formula, if it is a quadratic in between; and otherwise where to sample it."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxlang.atoms.elementary import HuberOp, squared
+from proxlang.graph import ops
+from proxlang.graph.axes import Array
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, Unknown
+from proxlang.operators.sampling import Sample
+
+MOST_BRANCHES = 16
+MOST_STOPS = 4096
+SAMPLES = 256  # over the whole range, if nothing tells how fast the term varies
+SAMPLES_PER_ENTRY = 4  # of an array that the term interpolates
+
+Polynomial = tuple[Node, ...]  # in `u - low`, the constant first
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Between its stops and its cuts, a data term is a polynomial of this degree; without one, it is only sampled."""
+
+    degree: int | None
+    stops: Array  # values of the unknown, the same at all points
+    cuts: tuple[Polynomial, ...] = ()  # their roots differ from point to point
+
+    @property
+    def exact(self) -> bool:
+        return self.degree is not None
+
+
+def _plus(*parts: Polynomial) -> Polynomial:
+    return tuple(ops.add(*column) for column in itertools.zip_longest(*parts, fillvalue=ops.ZERO))
+
+
+def _times(a: Polynomial, b: Polynomial) -> Polynomial:
+    return _plus(*((ops.ZERO,) * k + tuple(ops.mul(x, y) for y in b) for k, x in enumerate(a)))
+
+
+def _negated(a: Polynomial) -> Polynomial:
+    return tuple(map(ops.neg, a))
+
+
+@dataclass(frozen=True)
+class _Shape:
+    degree: float
+    branches: tuple[Polynomial, ...] = ()  # the formulas that it may take, if they are few and known
+
+
+_OTHER = _Shape(math.inf)
+
+
+def _listing(branches: Iterable[Polynomial], degree: float) -> _Shape:
+    few = tuple(itertools.islice(branches, MOST_BRANCHES + 1))
+    return _Shape(degree, few if len(few) <= MOST_BRANCHES else ()) if degree <= 2 else _OTHER
+
+
+class _Survey:
+    def __init__(self, evaluate: Evaluator, low: float, high: float) -> None:
+        self.evaluate, self.low, self.high = evaluate, low, high
+        self.cuts: dict[Polynomial, None] = {}
+        self.stops = [np.array([low, high])]
+        self.entries = 0.0  # of an interpolated array, passed from one end of the range to the other
+        self.shape = functools.cache(self._shape)
+
+    def _shape(self, node: Node) -> _Shape:
+        op = node.op
+        if not node.unknowns:
+            return _Shape(0, ((node,),))
+        if isinstance(op, Unknown):
+            return _Shape(1, ((ops.const(self.low), ops.ONE),))
+        args = [self.shape(arg) for arg in node.args]
+        degree, choices = max(arg.degree for arg in args), itertools.product(*(arg.branches for arg in args))
+        if isinstance(op, Sample):
+            return self._interpolated(node, op)
+        if isinstance(op, ops.Add):
+            return _listing(itertools.starmap(_plus, choices), degree)
+        if isinstance(op, ops.Neg):
+            return _listing(itertools.starmap(_negated, choices), degree)
+        if squared(node) is not None:
+            return _listing((_times(p, p) for p in args[0].branches), 2 * degree)
+        if isinstance(op, ops.Mul):
+            return _listing(itertools.starmap(_times, choices), args[0].degree + args[1].degree)
+        if isinstance(op, ops.Div) and not args[1].degree:
+            return _listing((_times(p, (ops.div(ops.ONE, q[0]),)) for p, q in choices), degree)
+        if isinstance(op, ops.Where) and not args[0].degree:
+            known = args[1].branches and args[2].branches
+            return _listing(args[1].branches + args[2].branches if known else (), degree)
+        return self._switching(node, args) if all(arg.branches for arg in args) else _OTHER
+
+    def _switching(self, node: Node, args: list[_Shape]) -> _Shape:
+        first, degree = args[0].branches, max(arg.degree for arg in args)
+        if node.op == ops.ABS:
+            cuts, branches = list(first), [*first, *map(_negated, first)]
+        elif node.op in (ops.MIN, ops.MAX):
+            cuts, branches = (
+                [_plus(p, _negated(q)) for p in first for q in args[1].branches],
+                [*first, *args[1].branches],
+            )
+        elif isinstance(node.op, HuberOp) and degree == 1:
+            eps, both, degree = node.args[1], [*first, *map(_negated, first)], 2
+            cuts = [_plus(p, (ops.neg(eps),)) for p in both]
+            branches = [_plus(p, (ops.mul(ops.const(-0.5), eps),)) for p in both]
+            branches += [_times(_times(p, p), (ops.div(ops.const(0.5), eps),)) for p in first]
+        else:
+            return _OTHER
+        self.cuts |= dict.fromkeys(cut for cut in cuts if len(cut) > 1)
+        return _listing(branches, degree)
+
+    def _interpolated(self, node: Node, op: Sample) -> _Shape:
+        """Linear between the entries. Those are stops if all points pass them at the same values of the unknown."""
+        degree = 0.0
+        for axis, position in zip(op.axes, node.args[1:], strict=True):
+            shape, last = self.shape(position), self.evaluate.sizes[axis] - 1
+            degree += shape.degree
+            if not shape.degree:
+                continue
+            if shape.degree > 1 or len(shape.branches) != 1:
+                degree = math.inf
+                self.entries = max(self.entries, SAMPLES / SAMPLES_PER_ENTRY)
+                continue
+            start, rate = (np.asarray(self.evaluate(part), np.float64) for part in shape.branches[0])
+            speed, phase = float(np.abs(rate).max()), start - start.flat[0]
+            self.entries = max(self.entries, min(speed * (self.high - self.low), MOST_STOPS))
+            if not speed < math.inf or np.ptp(rate) or not np.abs(phase - np.rint(phase)).max() <= 1e-12:
+                degree = math.inf
+            elif speed:
+                # Beyond either end of the array, the value stays as it is.
+                ends = np.sort(start.flat[0] + rate.flat[0] * np.array([0, self.high - self.low]))
+                first, final = max(ends[0], -phase.max() - 1), min(ends[1], last - phase.min() + 1)
+                whole = np.arange(math.ceil(first), math.floor(final) + 1)
+                self.stops.append(self.low + (whole - start.flat[0]) / rate.flat[0])
+        return _listing((), degree)
+
+
+def survey(cost: Node, evaluate: Evaluator, low: float, high: float) -> Pieces:
+    """`cost` is a function of one channel, which lies between `low` and `high`."""
+    seen = _Survey(evaluate, low, high)
+    degree = seen.shape(cost).degree
+    stops = np.unique(np.clip(np.concatenate(seen.stops), low, high))
+    if degree <= 2:
+        return Pieces(int(degree), stops, tuple(seen.cuts))
+    wanted = max(SAMPLES_PER_ENTRY * seen.entries, SAMPLES / 4) if seen.entries else SAMPLES
+    counts = np.maximum(np.ceil(np.diff(stops) * wanted / (high - low) - 1e-6), 1).astype(int)
+    parts = [np.linspace(a, b, n + 1) for a, b, n in zip(stops, stops[1:], counts, strict=False)]
+    return Pieces(None, np.unique(np.concatenate(parts)))
+
+
+def roots(coefficients: list[Array]) -> list[Array]:
+    """NaN or infinite where there is none. The form is the one without cancellation."""
+    with np.errstate(all="ignore"):
+        if len(coefficients) == 2:
+            return [-coefficients[0] / coefficients[1]]
+        c, b, a = coefficients
+        q = -0.5 * (b + np.copysign(np.sqrt(b * b - 4 * a * c), b))
+        return [q / a, c / q]
