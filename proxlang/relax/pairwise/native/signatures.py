@@ -1,0 +1,21 @@
+# mypy: allow-untyped-decorators
+"""The types in which networks and messages reach native code."""
+
+from typing import Any
+
+from numba import float64, int32, int64, njit
+
+NETWORK = (float64[:, :, ::1], int64[::1], int64[::1], float64[:, ::1], float64[:, ::1])  # `Network.arrays`
+LABELLING = int32[:, ::1]
+
+helper = njit(nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def entry(*types: Any) -> Any:
+    """Compiles a function that Python calls."""
+    return njit(types, nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def passing(word: Any) -> tuple[Any, ...]:
+    """Table, weights, messages, steps, the order of the points, and a range of them."""
+    return (word[:, :, ::1], word[:, :, ::1], word[:, ::1], int64[::1], int32[::1], int64, int64)
