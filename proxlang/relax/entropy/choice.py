@@ -43,7 +43,7 @@ class Choice:
         self._repairs = {
             own.variable.name: Repair(own, energy.grid, evaluate) for own in limits if can_repair(own, evaluate)
         }
-        self.best: Candidate | None = None
+        self._best: Candidate | None = None  # with its discrete unknowns at one bit for each entry
         self.latest_energy = math.inf
 
     def _score(self, solver: ConvexSolver, values: Mapping[str, Array], slack: float) -> Candidate:
@@ -73,8 +73,19 @@ class Choice:
                 current = min(current, self._score(solver, mended, slack), key=lambda c: c.rank)
         solver.session.set_state({own.variable.name: soft[own.variable.name] for own in self._limits})
         self.latest_energy = current.energy
-        if self.best is None or current.rank <= self.best.rank:
-            self.best = current
+        if self._best is None or current.rank <= self._best.rank:
+            bits = {own.variable.name: np.packbits(current.values[own.variable.name]) for own in self._limits}
+            self._best = replace(current, values={**current.values, **bits})
+
+    @property
+    def best(self) -> Candidate | None:
+        if self._best is None:
+            return None
+        values = dict(self._best.values)
+        for own in self._limits:
+            bits = np.unpackbits(values[own.variable.name], count=math.prod(own.shape))
+            values[own.variable.name] = bits.view(bool).reshape(own.shape)
+        return replace(self._best, values=values)
 
     def _slack(self, soft: Mapping[str, Array]) -> float:
         """Continuous unknowns meet their constraints only to the tolerance, which is no fault of a rounding."""

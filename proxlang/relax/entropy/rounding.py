@@ -10,11 +10,24 @@ from proxlang.relax.entropy.limits import Limits, Volume
 PRICE_SWEEPS = 8
 
 
+def _cut(values: Array, count: int) -> Array:
+    """The least of the `count` largest. Most relaxed values are 0 or 1, so only the others are copied and ordered."""
+    sure, possible = np.count_nonzero(values >= 1), np.count_nonzero(values > 0)
+    if sure < count <= possible:
+        values, count = values[(values > 0) & (values < 1)], int(count - sure)
+    elif count <= sure:
+        values = values[values >= 1]
+    elif count <= np.count_nonzero(values >= 0):
+        return np.zeros((), values.dtype)
+    cut: Array = np.partition(values, values.size - count, axis=None)[values.size - count]
+    return cut
+
+
 def largest(values: Array, count: int) -> Array:
     """Marks that many of the largest values. Of equal ones the first are taken: they lie together."""
     if count <= 0:
         return np.zeros(values.shape, bool)
-    cut = np.partition(values, values.size - count, axis=None)[values.size - count]
+    cut = _cut(values, count)
     chosen: Array = values > cut
     missing, tied = count - np.count_nonzero(chosen), values == cut
     # A list of all ties would be far larger than the values themselves, so it is made piece by piece.

@@ -117,11 +117,12 @@ class Run:
         """A symmetric point is critical, however poor it is."""
         random, state = np.random.default_rng(self._reading.seed), self._iterate() | self._start
         for name in sorted({name for term in self._reading.concave for name in term.argument.unknowns}):
-            noise = random.random(state[name].shape, np.float32)
-            noise -= np.float32(0.5)
-            noise *= np.float32(NOISE * (max(state[name].max(), -state[name].min()) or 1.0))
-            noise += state.pop(name)
-            self._solver.session.set_state({name: noise})
+            values = np.array(state[name], order="C") if name in self._start else state[name]
+            reach, flat = NOISE * (max(values.max(), -values.min()) or 1.0), values.ravel(order="K")
+            for part in np.array_split(flat, 1 + flat.size // SMALL):
+                part += reach * (random.random(part.size, np.float32) - 0.5)
+            state[name] = values
+        self._solver.session.set_state(state)
 
     def _descend(self, descent: Descent, settle: bool = True) -> str | None:
         """Without `settle`, it gives up with no status once the iterate has roamed."""
@@ -168,6 +169,7 @@ class Run:
         status = self._raise_entropy(descent) if self._reading.growth > 1 else self._descend(descent)
         if status == "converged" and (better := self._far_better()):
             self._solver.session.set_state(better.values)
+            del better
             status = self._descend(descent)
         assert status is not None
         if status not in FAILURES:

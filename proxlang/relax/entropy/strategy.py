@@ -118,6 +118,9 @@ class EntropyRelaxation(Strategy):
             entropy = Node(Entropy(not variable.domain.axis), [variable.node], (), variable.span)
             concave = with_weight_added(concave, entropy_term(entropy, RAISED))
         limits = [Limits(v, energy, evaluate) for v in energy.variables if v.domain.kind in ROUNDED]
+        if options.method is None and limits and all(own.volume and own.only_volume for own in limits):
+            # Restarts gain nothing against a volume, and their anchors would take half as much memory again.
+            self.options = replace(options, method="primal-dual")
         rounded = [own.variable.node for own in limits]
         concave = tuple(
             replace(t, floor=DISCRETE_FLOOR) if t.is_entropy and t.argument in rounded else t for t in concave
