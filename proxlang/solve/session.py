@@ -40,6 +40,7 @@ class Session:
         self.workspace = backends.find(options.backend).workspace(self.sizes, options.threads)
         self._programs: dict[int, tuple[Sequence[Step], Program]] = {}
         self._uploaded: dict[str, Slot] = {}
+        self._inexact: set[Slot] = set()
 
     def build(self, builder: Callable[..., T], *options: Hashable) -> T:
         with self.monitor.compiling():
@@ -74,7 +75,6 @@ class Session:
 
     def fill(self, slot: Slot, values: Array) -> None:
         """Sets a slot of data, and its remainder."""
-        refilled = slot.block.name in self._uploaded
         self._uploaded[slot.block.name] = slot
         for axis, length in zip(slot.node.axes, values.shape, strict=True):
             if axis not in self.plan.layout.lengths:
@@ -83,7 +83,9 @@ class Session:
             _check_range(slot, values)
         rounded = _rounded(values) if slot.remainder else values
         self.put(slot.block, rounded)
-        if slot.remainder and (refilled or rounded is not values):
+        # A remainder that is never written takes no memory, and data such as `1 * cost` needs none.
+        if slot.remainder and (slot in self._inexact or (rounded is not values and np.any(rounded != values))):
+            self._inexact.add(slot)
             with np.errstate(invalid="ignore"):
                 self.put(
                     slot.remainder,
