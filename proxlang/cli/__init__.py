@@ -52,6 +52,10 @@ def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
         return solving.run(call, interrupts)
     elif call.command == "demo":
         return solving.demo(call, interrupts)
+    elif call.command == "reconstruct":
+        from proxlang.cli.reconstructing import reconstruct  # SciPy would slow every other command
+
+        return reconstruct(call, interrupts)
     else:
         describing.COMMANDS[call.command](call)
     return ExitStatus.SUCCESS

@@ -11,6 +11,7 @@ from proxlang.errors import InputError, suggestion
 _SUMMARIES = {
     "run": "solve a model and write its results",
     "demo": "run a bundled model on its bundled sample and write a picture of the result",
+    "reconstruct": "make a mesh for each frame of calibrated pictures",
     "list": "list the bundled models",
     "show": "print a model, to copy and edit",
     "check": "report a model's errors and inputs, without solving",
@@ -27,9 +28,12 @@ _KEYWORDS: dict[str, dict[str, Any]] = {
     "--threads": {"type": int, "metavar": "N", "help": "how many threads to use"},
     "--ptx": {"action": "store_const", "const": True, "help": "with --backend cuda, print PTX instead of Python"},
 }
+_SOLVING = ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads")
+_SETTINGS = "voxels=128 along the long side, box=X,Y,Z,X,Y,Z, volume= in world units, threshold=0.19, lam=1, theta=0.1"
 # The commands that take NAME=VALUE, and the flags that each hands on as keywords.
 _FLAGS = {
-    "run": ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads"),
+    "run": _SOLVING,
+    "reconstruct": _SOLVING,
     "check": (),
     "explain": ("--method", "--backend"),
     "emit": ("--method", "--backend", "--dtype", "--ptx"),
@@ -72,6 +76,10 @@ def parse(argv: Sequence[str]) -> Call:
     model, assignments = _model_and_assignments([*filter(None, [given.get("model")]), *given.get("assignments", [])])
     if command not in _FLAGS and assignments:
         parser.error(f"unexpected argument '{assignments[0]}'")
+    if command == "reconstruct" and not (model or given["help"]):
+        parser.error("give a camera file for each frame")
+    if command == "reconstruct" and given["help"]:
+        model = ""
     if not model and not given["help"] and command not in ("demo", "list"):
         parser.error("give a MODEL: a .prox file or a name from `proxc list`")
     keywords = {name: given[name] for name in (flag[2:].replace("-", "_") for flag in flags) if given[name] is not None}
@@ -92,17 +100,22 @@ def _parser_for(command: str) -> _Parser:
     if command == "demo":
         parser.add_argument("model", nargs="?", metavar="MODEL", help="a name from `proxc list` (default: rof)")
         parser.add_argument("-o", dest="output", action="append", metavar="FILE", help="default: MODEL-demo.png")
+    elif command == "reconstruct":
+        parser.add_argument("model", nargs="?", metavar="CAMERAS", help="a Middlebury _par.txt file for each frame")
+        parser.add_argument("-o", dest="output", action="append", metavar="FILE.ply", help="numbered, for a sequence")
     elif command != "list":
         parser.add_argument("model", nargs="?", metavar="MODEL", help="a .prox file or a name from `proxc list`")
     if command in _FLAGS:
-        parser.add_argument("assignments", nargs="*", metavar="NAME=VALUE", help="a file or a number for an input")
+        meaning = _SETTINGS if command == "reconstruct" else "a file or a number for an input"
+        parser.add_argument("assignments", nargs="*", metavar="NAME=VALUE", help=meaning)
     if command == "run":
         written = "write a result; without NAME, the first output or else the first var"
         parser.add_argument("-o", dest="output", action="append", metavar="[NAME=]FILE", help=written)
+    if command in ("run", "reconstruct"):
         parser.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
     for flag in _FLAGS.get(command, ()):
         parser.add_argument(flag, **_KEYWORDS[flag])
-    about = "show this help" if command == "list" else "show this help; after a MODEL, also its inputs"
+    about = "show this help" if command in ("list", "reconstruct") else "show this help; after a MODEL, also its inputs"
     parser.add_argument("-h", "--help", action="store_true", help=about)
     return parser
 
@@ -111,6 +124,7 @@ def _usage(command: str) -> str:
     operands = {
         "run": "MODEL [NAME=VALUE]... [-o [NAME=]FILE]... [options]",
         "demo": "[MODEL] [-o FILE]",
+        "reconstruct": "CAMERAS... [NAME=VALUE]... -o FILE.ply [options]",
         "list": "",
         "show": "MODEL",
         "check": "MODEL [NAME=VALUE]...",
@@ -119,7 +133,7 @@ def _usage(command: str) -> str:
 
 
 def _overview() -> str:
-    commands = "\n".join(f"  {name:9}{summary}" for name, summary in _SUMMARIES.items())
+    commands = "\n".join(f"  {name:13}{summary}" for name, summary in _SUMMARIES.items())
     return (
         "usage: proxc COMMAND ...\n\nCompile an imaging energy to a fast solver, and run it.\n\n"
         f"commands:\n{commands}\n\n"

@@ -32,12 +32,12 @@ def run(call: Call, interrupts: Interrupts) -> ExitStatus:
         axes, shape = shapes[name]
         check_output(path, axes, shape, problem._origins)
 
-    result = _solve(problem, call.keywords, interrupts)
+    result = solve(problem, call.keywords, interrupts)
     written = {} if result.status in _FAILURES else destinations
     for path, name in written.items():
         write_result(path, result[name], shapes[name][0], problem._origins, name)
     terminal.say(outcome.as_json(result.summary()) if call.json else outcome.as_text(result.summary(), written))
-    return _exit_status(result, interrupts)
+    return exit_status(result, interrupts)
 
 
 def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
@@ -50,15 +50,15 @@ def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
         check_output(path, _SHEET_AXES, (1, 1, 3))
     problem = proxlang.load(problems.path(name)).bind(**chosen.inputs)
 
-    result = _solve(problem, chosen.options, interrupts)
+    result = solve(problem, chosen.options, interrupts)
     written = [] if result.status in _FAILURES else paths
     for path in written:
         write_result(path, side_by_side(chosen.panels(result)), _SHEET_AXES)
     terminal.say(outcome.as_text(result.summary(), written))
-    return _exit_status(result, interrupts)
+    return exit_status(result, interrupts)
 
 
-def _solve(problem: Problem, options: Mapping[str, Any], interrupts: Interrupts) -> Result:
+def solve(problem: Problem, options: Mapping[str, Any], interrupts: Interrupts) -> Result:
     bar = ProgressBar(options)
 
     def at_each_test(progress: Progress) -> bool:
@@ -75,7 +75,7 @@ def _solve(problem: Problem, options: Mapping[str, Any], interrupts: Interrupts)
     return result
 
 
-def _exit_status(result: Result, interrupts: Interrupts) -> ExitStatus:
+def exit_status(result: Result, interrupts: Interrupts) -> ExitStatus:
     if result.status in _FAILURES:
         terminal.complain(f"error: {_FAILURES[result.status]}; nothing was written")
         return ExitStatus.NO_SOLUTION
