@@ -46,6 +46,7 @@ class Level:
                 energy, evaluate.having(start), replace(settings.options, start={**start, **own}), monitor
             )
             solver.method_name = solver.method_name if solver.method_name in METHODS else METHODS[0]
+            solver.options = replace(solver.options, method=solver.method_name)  # no handing over to another
             self.solvers.append(solver)
         self._warped, *self._others = self.solvers
         self._first_iteration = monitor.iterations
