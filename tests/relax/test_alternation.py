@@ -101,3 +101,21 @@ def test_explain_and_emit_show_each_block():
 def test_faults_are_named(text, message):
     with pytest.raises((ModelError, InputError), match=message):
         proxlang.compile(text).bind(f=NOISY)
+
+
+def test_three_regions_with_unknown_grey_values():
+    model = """
+        grid y, x
+        axis l = 3
+        input f[y, x]
+        var u[y, x, l] in onehot(l)
+        var grey[l]
+        minimize sum(u * (f - grey)^2) + 0.01 * sum(norm(grad(u), dir))
+        relax u by alternation()
+        output picture = sum(u * grey, l)
+    """
+    clean = np.where(DISC, 0.8, np.where(np.arange(50) < 25, 0.2, 0.5))
+    result = proxlang.compile(model).bind(f=clean + 0.05 * np.random.default_rng(0).normal(size=clean.shape)).solve()
+    assert (result.status, result.violation) == ("converged", 0)
+    assert set(np.unique(result["u"])) == {0, 1}
+    assert np.abs(result["picture"] - clean).mean() < 0.01

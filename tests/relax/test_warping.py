@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage
 
 import proxlang
 from proxlang import InputError, ModelError, ProxWarning
+from proxlang.cli import main
 from proxlang.io.flow import read_flo
 from proxlang.problems import demo
 from proxlang.problems.motion import moving_disc
@@ -293,3 +295,17 @@ def test_the_reference_model_on_real_footage(shared):
     model = proxlang.load(shared / "models" / "flow_tvl1.prox")
     result = model.bind(first=folder / "frame10.png", second=folder / "frame11.png").solve()
     assert np.nanmean(np.linalg.norm(result["flow"] - read_flo(folder / "flow10.flo").array, axis=-1)) < 0.156
+
+
+def test_flow_files_from_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, frame in frames().items():
+        np.save(f"{name}.npy", frame)
+    outputs = [part for name in ("flow.flo", "flow.npy", "flow.png") for part in ("-o", name)]
+    assert main(["run", "flow_tvl1", "first=first.npy", "second=second.npy", *outputs]) == 0
+    flow = read_flo(tmp_path / "flow.flo").array
+    assert np.array_equal(flow, np.load("flow.npy"))
+    assert np.abs(flow - MOTION[::-1]).mean() < 0.02
+    with Image.open("flow.png") as picture:
+        red, green, blue = np.asarray(picture)[30, 40]
+    assert red < 40 and green > 200 and blue < 200  # down and to the left is green on the wheel
