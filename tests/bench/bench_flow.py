@@ -48,13 +48,13 @@ def peers(frames):
 
 def race(contenders, truth):
     """The error and the best time of each."""
-    errors = {}
+    flows = {}
 
-    def scored(name):
-        errors[name] = contenders[name]()
+    def kept(name):
+        flows[name] = contenders[name]()
 
-    times = best_times({name: partial(scored, name) for name in contenders}, rounds=2)
-    return {name: (end_point_error(errors[name], truth), times[name]) for name in contenders}
+    times = best_times({name: partial(kept, name) for name in contenders}, rounds=2)
+    return {name: (end_point_error(flows[name], truth), times[name]) for name in contenders}
 
 
 def against_peers(report):
