@@ -118,23 +118,31 @@ def _recognise(node: Node) -> Match | None:
     return each(node.op.f, node.args[0]) if isinstance(node.op, RegisteredOp) else None
 
 
-def _check(f: Registered) -> None:
-    """A wrong conjugate would give false bounds. At the prox's pairs, Fenchel's inequality is an equality."""
+def _is_tight(f: Registered, step: float) -> bool:
+    """At the pairs that the prox gives, Fenchel's inequality is an equality."""
     value, prox, conjugate = f.functions
     v = np.linspace(-1, 1, 41) * np.array([[0.01], [1.0], [30.0]])
+    x = prox(v, step)
+    y = (v - x) / step
+    inside = np.clip(y, *f.slopes)
+    slack = value(x) + conjugate(inside) - x * inside
+    return np.allclose(y, inside) and bool((np.abs(slack) <= 1e-7 * (1 + np.abs(x * y))).all())
+
+
+def _is_valid(f: Registered) -> bool:
+    """Fenchel's inequality, on which the bound rests, for every slope that is said to be allowed."""
+    value, _, conjugate = f.functions
+    x = np.outer([-1, 1], np.geomspace(1e-4, 1e8, 120)).reshape(-1, 1)
+    y = np.clip(x.T, *f.slopes)
+    y = np.append(y, np.linspace(y.min(), y.max(), 41))[None]
+    return not (value(x) + conjugate(y) - x * y < -1e-7 * (1 + np.abs(x * y))).any()
+
+
+def _check(f: Registered) -> None:
+    """A wrong conjugate would give false bounds."""
     with np.errstate(all="ignore"):
-        for step in (0.1, 1.0, 7.0):
-            x = prox(v, step)
-            y = (v - x) / step
-            inside = np.clip(y, *f.slopes)
-            slack = np.broadcast_to(value(x) + conjugate(inside) - x * inside, v.shape)
-            crossed = (value(v) + np.zeros(v.shape)).ravel()[:, None] + (conjugate(inside) + np.zeros(v.shape)).ravel()
-            crossed -= np.outer(v, inside)
-            room = 1e-7 * (1 + np.abs(x * y))
-            if not (np.allclose(y, inside) and (np.abs(slack) <= room).all() and crossed.min() >= -room.max()):
-                raise InputError(
-                    f"the value, prox, conjugate and slopes of {f.name} do not belong to one convex function"
-                )
+        if not (_is_valid(f) and all(_is_tight(f, step) for step in (0.1, 1.0, 7.0))):
+            raise InputError(f"the value, prox, conjugate and slopes of {f.name} do not belong to one convex function")
 
 
 _serials = itertools.count()

@@ -51,10 +51,6 @@ class Builder:
                     self._define(statement.name, self.expression(statement.value))
                 case tree.Fn():
                     self._declare_function(statement)
-                case tree.Axis():
-                    if statement.name.name in axis_sizes:
-                        raise statement.span.error(f"the size of {statement.name.name} is given twice")
-                    axis_sizes[statement.name.name] = self._data(statement.value, (), "the size of an axis")
                 case tree.Minimize():
                     objectives.append(self._objective(statement, bool(objectives)))
                 case tree.Constraint():
@@ -65,6 +61,10 @@ class Builder:
                     value = self.expression(statement.value)
                     outputs[statement.name.name] = ops.broadcast(value, self._result_order(value.axes))
                     self._define(statement.name, value)
+        for axis in (statement for statement in statements if isinstance(statement, tree.Axis)):
+            if axis.name.name in axis_sizes:
+                raise axis.span.error(f"the size of {axis.name.name} is given twice")
+            axis_sizes[axis.name.name] = self._data(axis.value, (), "the size of an axis")
         if not objectives or not self.variables:
             raise self.module.span.error(f"the model has no '{'var' if objectives else 'minimize'}' statement")
         sizes = tuple((self.axes[name], size) for name, size in axis_sizes.items())

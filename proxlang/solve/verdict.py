@@ -80,7 +80,7 @@ class Verdict:
         return bool(before) and latest.iterations - since > patience and not best < 0.8 * min(before)
 
     def crawling(self) -> bool:
-        """Whether the error has long fallen no faster than about 1 / k, the pace of iterates that circle the optimum."""
+        """Whether the error has long fallen no faster than about 1 / k, as when iterates circle the optimum."""
         latest = self.tests[-1]
         before = [test.error for test in self.tests if test.iterations <= latest.iterations / 3]
         best = min(test.error for test in self.tests)

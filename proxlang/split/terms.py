@@ -172,7 +172,7 @@ class Terms:
             return piece
         trend = match.atom.describe().trend
         signs = signs_that_keep_nonnegative(piece.node) if trend == "even" else []
-        if trend == "none" or signs is None:
+        if trend == "none" or signs is None or any((ops.literal(sign) or 0) < 0 for sign in signs):
             raise node.error(f"{node} {why_not(node)}")
         for sign in signs:
             self.require(sign, f"it is shown to be convex only if {sign} is not negative", node)
