@@ -8,19 +8,17 @@ from typing import Any
 
 from proxlang.atoms._registered import atom_builder
 from proxlang.errors import InputError
-from proxlang.graph.call import FUNCTIONS, Call, Function
+from proxlang.graph.call import FUNCTIONS, REGISTERED, Call, Function
 from proxlang.graph.node import Node
 from proxlang.operators._registered import operator_builder
 from proxlang.relax.denoiser import denoiser_builder
-
-GROUP = "Registered from Python"
 
 
 def _enter(name: str, arguments: str, build: Callable[[Call], Node]) -> None:
     """A name of the user's may hide one that a later release brings, so that their program keeps working."""
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f"{name!r} cannot be the name of a function")
-    FUNCTIONS[name] = Function(name, f"{name}({arguments})", GROUP, "", build)
+    FUNCTIONS[name] = Function(name, f"{name}({arguments})", REGISTERED, "", build)
 
 
 def register_atom(

@@ -25,7 +25,8 @@ class Model:
 
     def __init__(self, text: str, name: str) -> None:
         self.name = name
-        self._energy = build(parse(Source(name, text)))
+        self._syntax = parse(Source(name, text))
+        self._energy = build(self._syntax)
 
     @property
     def help(self) -> str:
@@ -44,10 +45,10 @@ class Model:
 
     def bind(self, /, **values: Any) -> Problem:
         """Gives the inputs their values: arrays, numbers, file paths, sparse matrices or linear operators."""
-        return Problem(bind(self._energy, self._as_declared(values)))
+        return Problem(self._syntax, bind(self._energy, self._as_declared(values)))
 
     def _sketch(self, /, **values: Any) -> Problem:
-        return Problem(bind(self._energy, self._as_declared(values), sketch=True))
+        return Problem(self._syntax, bind(self._energy, self._as_declared(values), sketch=True))
 
     def _as_declared(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Python folds keywords such as `ϵ` to their NFKC form before they get here."""

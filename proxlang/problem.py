@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,13 @@ from proxlang.binding import Binding
 from proxlang.errors import InputError, ProxWarning, suggestion
 from proxlang.graph.axes import Array, Axes, listed, shown, without
 from proxlang.graph.node import Unknown
+from proxlang.identity import identity
 from proxlang.relax.base import Strategy, choose_strategy
+from proxlang.solve.checkpoint import CheckpointFile
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options, dtype_name
 from proxlang.solve.result import Outcome, Progress, Result
+from proxlang.syntax.tree import Module
 
 _SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"}
 
@@ -25,7 +30,8 @@ _SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"
 class Problem:
     """Made by `Model.bind`. It can be solved any number of times, and from several threads."""
 
-    def __init__(self, binding: Binding) -> None:
+    def __init__(self, syntax: Module, binding: Binding) -> None:
+        self._syntax = syntax
         self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
         self._strategy(Options())
 
@@ -44,11 +50,14 @@ class Problem:
         threads: int | None = None,
         start: Result | Mapping[str, Any] | None = None,
         callback: Callable[[Progress], object] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Result:
         """Minimises the energy. `start` is an earlier result or arrays by name; a true `callback` stops the run."""
         options = Options(tol, max_iter, time_limit, method, backend, dtype_name(dtype), threads, None, callback)
         options = replace(options, start=self._start(start))
         strategy, monitor = self._strategy(options), Monitor(options)
+        if checkpoint is not None:
+            self._attach(strategy, checkpoint, monitor)
         with monitor.catching_interrupts():
             outcome = strategy.solve(monitor)
         if outcome.reason:
@@ -58,6 +67,15 @@ class Problem:
             message = f"stopped at {_SHORTFALLS[outcome.status]}{error} short of the tolerance {tol:g}"
             warnings.warn(message, ProxWarning, stacklevel=2)
         return self._result(outcome, monitor)
+
+    def _attach(self, strategy: Strategy, path: object, monitor: Monitor) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"checkpoint must be the path of a file, not {path!r}")
+        if not strategy.resumes:
+            raise InputError(f"{strategy.name or type(strategy).__name__} cannot resume from a checkpoint")
+        with monitor.compiling():
+            parts = identity(self._syntax, self._binding)
+            strategy.checkpoint = CheckpointFile(Path(path).expanduser(), parts, monitor)
 
     def energy(self, /, **unknowns: Any) -> float:
         """The energy as written at these values, in float64. Constraints and domains are not looked at."""

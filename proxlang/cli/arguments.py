@@ -26,13 +26,14 @@ _KEYWORDS: dict[str, dict[str, Any]] = {
     "--backend": {"metavar": "cpu|cuda", "help": "where the kernels run (default: cpu)"},
     "--dtype": {"metavar": "float32|float64", "help": "the working precision (default: chosen from the tolerance)"},
     "--threads": {"type": int, "metavar": "N", "help": "how many threads to use"},
+    "--checkpoint": {"metavar": "FILE", "help": "save the run to FILE as it goes, and resume from it if it exists"},
     "--ptx": {"action": "store_const", "const": True, "help": "with --backend cuda, print PTX instead of Python"},
 }
 _SOLVING = ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads")
 _SETTINGS = "voxels=128 along the long side, box=X,Y,Z,X,Y,Z, volume= in world units, threshold=0.19, lam=1, theta=0.1"
 # The commands that take NAME=VALUE, and the flags that each hands on as keywords.
 _FLAGS = {
-    "run": _SOLVING,
+    "run": (*_SOLVING, "--checkpoint"),
     "reconstruct": _SOLVING,
     "check": (),
     "explain": ("--method", "--backend"),

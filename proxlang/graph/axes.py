@@ -10,11 +10,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from proxlang.graph.slab import Slab
+
 Axes: TypeAlias = tuple[str, ...]
 Array: TypeAlias = NDArray[Any]
 
 
 class Sizes(dict[str, int]):
+    """How many entries this process holds along each axis."""
+
+    slab = Slab()
+
     def __missing__(self, axis: str) -> int:
         if (size := fixed_size(axis)) is not None:
             return size
@@ -25,6 +31,15 @@ class Sizes(dict[str, int]):
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
         return tuple(self[axis] for axis in axes)
+
+    def whole(self, axes: Iterable[str]) -> tuple[int, ...]:
+        """The shape of an array that all processes hold together."""
+        return tuple(self.slab.length if axis == self.slab.axis else self[axis] for axis in axes)
+
+    def place(self, axes: Sequence[str], position: Sequence[Any]) -> str:
+        """A position in an array, as the end of a message."""
+        parts = [f"{shown(axis)} = {k + self.slab.offset(axis)}" for axis, k in zip(axes, position, strict=True)]
+        return " at " + ", ".join(parts) if parts else ""
 
 
 def fixed(name: str, size: int) -> str:

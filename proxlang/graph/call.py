@@ -16,6 +16,7 @@ from proxlang.graph.node import Node
 from proxlang.syntax import tree
 
 MAX_WHOLE_NUMBER = 10**6
+REGISTERED = "Registered from Python"  # the group of such functions
 
 
 class Scope(Protocol):

@@ -11,6 +11,7 @@ from proxlang.errors import InputError
 from proxlang.graph.axes import Sizes, listed
 from proxlang.graph.node import Node, Op, Unknown
 from proxlang.graph.ops import Input, Relaxed
+from proxlang.graph.slab import Team
 
 MAX_ENTRIES = 2**31 - 1  # kernels index with 32 bits
 
@@ -23,7 +24,20 @@ class Evaluator:
         self._kept: dict[Node, Any] = {}
 
     def having(self, values: Mapping[str, Any]) -> "Evaluator":
-        return Evaluator(self.sizes, {**self.values, **values})
+        return type(self)(self.sizes, {**self.values, **values})
+
+    @property
+    def team(self) -> Team:
+        return self.sizes.slab.team
+
+    def least(self, node: Node) -> float:
+        return float(self.team.min(self(node).min()))
+
+    def most(self, node: Node) -> float:
+        return float(self.team.max(self(node).max()))
+
+    def is_finite(self, node: Node) -> bool:
+        return self.team.all(np.isfinite(self(node)))
 
     def number(self, node: Node) -> float:
         return float(self(node))
@@ -34,7 +48,7 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 value = self._compute(root)
             # Large arrays would outlast their use; they are cheaper to compute twice than to hold.
-            if isinstance(value, np.ndarray) and value.size > 4096:
+            if isinstance(value, np.ndarray) and (value.size > 4096 or self.sizes.slab.axis in root.axes):
                 return value
             self._kept[root] = value
         return self._kept[root]
@@ -71,10 +85,13 @@ class Evaluator:
             return args[0]
         if math.prod(self.sizes.shape(axis for axis in node.axes if axis in self.sizes)) > MAX_ENTRIES:
             raise InputError(f"{node}, on the axes {listed(node.axes)}, would have more than {MAX_ENTRIES:,} entries")
-        value = node.op.evaluate(node, [_widened(arg) for arg in args], self.sizes)
+        value = self._operate(node, [_widened(arg) for arg in args])
         if not isinstance(value, np.ndarray | np.generic):
             self._kept[node] = value  # a matrix, dear to build and asked for several times
         return np.asarray(value) if isinstance(value, np.generic) else value
+
+    def _operate(self, node: Node, args: list[Any]) -> Any:
+        return node.op.evaluate(node, args, self.sizes)
 
 
 def _is_composed(node: Node) -> bool:

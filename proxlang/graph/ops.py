@@ -38,7 +38,7 @@ class Coordinate(Op):
     axis: str
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
-        return np.arange(sizes[self.axis], dtype=float)
+        return np.arange(sizes[self.axis], dtype=float) + sizes.slab.offset(self.axis)
 
     def format(self, args: Sequence[str]) -> str:
         return shown(self.axis)
@@ -49,7 +49,7 @@ class Size(Op):
     axis: str
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
-        return np.array(float(sizes[self.axis]))
+        return np.array(float(sizes.whole([self.axis])[0]))
 
     def format(self, args: Sequence[str]) -> str:
         return f"size({shown(self.axis)})"

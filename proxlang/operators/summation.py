@@ -38,8 +38,8 @@ class Selector(Op):
     pick: ops.Pick
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
-        length = sizes[node.axes[0]]
-        return np.asarray(np.arange(length) == self.pick.position(length), float)
+        (axis,), (length,) = node.axes, sizes.whole(node.axes)
+        return np.asarray(np.arange(sizes[axis]) + sizes.slab.offset(axis) == self.pick.position(length), float)
 
 
 def selector(pick: ops.Pick) -> Node:

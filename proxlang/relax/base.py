@@ -7,6 +7,7 @@ from proxlang.errors import suggestion
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
+from proxlang.solve.checkpoint import Checkpoint
 from proxlang.solve.convex import ConvexSolver, solve_convex
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
@@ -18,6 +19,9 @@ from proxlang.split.splitter import split
 class Strategy(ABC):
     name: ClassVar[str] = ""  # as written after `relax ... by`; empty if it needs no such line
     priority: ClassVar[int] = 0  # among those that claim a model, the highest wins
+    resumes: ClassVar[bool] = False  # whether `solve` uses `checkpoint`
+    spreads: ClassVar[bool] = False  # whether it can run on the slabs of several processes
+    checkpoint = Checkpoint()
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         """Raises for a model or data that it cannot take. It is called by `bind`, so it does no heavy work."""
@@ -52,6 +56,7 @@ class Convex(Strategy):
     """The model as it stands."""
 
     priority = -100
+    resumes = spreads = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         super().__init__(energy, evaluate, options)
@@ -71,7 +76,7 @@ class Convex(Strategy):
         return self._solver().kernels()
 
     def solve(self, monitor: Monitor) -> Outcome:
-        return solve_convex(self.energy, self.evaluate, self.options, monitor)
+        return solve_convex(self.energy, self.evaluate, self.options, monitor, self.checkpoint)
 
 
 def choose_strategy(energy: Energy) -> type[Strategy]:

@@ -105,7 +105,7 @@ class Balance:
     def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
         """`whole` keeps complete anchors, for a method that iterates on them."""
         self._session, self._scales = session, scales
-        self._steps, self._distances = session.build(movement, whole)
+        self.steps, self._distances = session.build(movement, whole)
         sizes, fields = session.sizes, [f for blocks in session.plan.state for block in blocks for f in block.fields]
         for field in fields:
             if axis := _thinned_axis(field, whole):
@@ -113,7 +113,7 @@ class Balance:
                 sizes[f"{axis}_stride"] = max(stride, sizes.get(f"{axis}_stride", 1))
                 sizes[f"{axis}_thin"] = -(-sizes[axis] // sizes[f"{axis}_stride"])
         anchors = {
-            store.field.name: store.field for step in self._steps if isinstance(step, Kernel) for store in step.stores
+            store.field.name: store.field for step in self.steps if isinstance(step, Kernel) for store in step.stores
         }
         self._counts = [
             sum(
@@ -123,7 +123,7 @@ class Balance:
             )
             for blocks in session.plan.state
         ]
-        session.run(self._steps)
+        session.run(self.steps)
 
     def restart(self, tilt: float | None) -> None:
         """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.
@@ -131,7 +131,7 @@ class Balance:
         `tilt` is the logarithm of how much more of the gap than is ideal lies with the duals, if that is known.
         """
         session, scales = self._session, self._scales
-        session.run(self._steps)
+        session.run(self.steps)
         values = iter(session.workspace.read([field for group in self._distances for field in group]))
         squares = np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts
         moved, is_dual = (squares > 0) & np.isfinite(squares), np.arange(len(squares)) >= len(session.plan.primals)

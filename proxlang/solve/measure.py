@@ -39,7 +39,7 @@ class Gauge:
         self._session = session
         self._certificate = session.build(certificate, survey.strict, survey.bounded)
         self._constant = session.evaluate.number(session.plan.saddle.constant)
-        self._sizes: dict[str, float] = {}
+        self.first_sizes: dict[str, float] = {}  # of what is constrained
         session.program(self._certificate.steps)
         self.can_shrink = any(SHRINK in step.reads for step in self._certificate.steps)
 
@@ -75,7 +75,7 @@ class Gauge:
         labels = [quantity.split()[1] for quantity in totals if quantity.startswith("violation")]
         infeasibility = 0.0
         for label in (label for label in labels if not label.startswith("-")):  # the primal step meets the others
-            size = max(totals[f"size {label}"], 1e-3 * self._sizes.setdefault(label, totals[f"size {label}"]))
+            size = max(totals[f"size {label}"], 1e-3 * self.first_sizes.setdefault(label, totals[f"size {label}"]))
             infeasibility = max(infeasibility, totals[f"violation {label}"] / size if size else 0.0)
         return Measure(
             energy=totals["energy"] + self._constant,

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from proxlang.graph.axes import Array
 from proxlang.graph.evaluate import Evaluator
+from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Step
 from proxlang.solve.balance import Balance, Scales
+from proxlang.solve.checkpoint import carried
 from proxlang.solve.iteration import Variant, iteration, schedule
 from proxlang.solve.measure import Measure
 from proxlang.solve.plan import Plan
@@ -31,6 +34,19 @@ class Method:
     @classmethod
     def kernels(cls, plan: Plan, evaluate: Evaluator) -> list[Step]:
         return plan.build(iteration, cls.variant)
+
+    @property
+    def carried(self) -> list[Field]:
+        """The fields that it goes on from."""
+        return carried(self.steps)
+
+    def numbers(self) -> dict[str, float]:
+        """Its counters and step lengths, for a checkpoint."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
+
+    def restore(self, numbers: Mapping[str, float]) -> None:
+        vars(self).update({name: value for name, value in numbers.items() if hasattr(self, name)})
+        self.rows(0)  # which brings the kernels' own data up to date
 
     def settle(self) -> None:
         """Brings the unknowns and duals up to date before they are looked at."""
@@ -60,6 +76,10 @@ class Balanced(Method):
         super().__init__(session, scales)
         self._balance = Balance(session, scales, whole=self.variant.anchored)
         self._restarted_at, self._error_then = 0, math.inf
+
+    @property
+    def carried(self) -> list[Field]:
+        return carried([*self.steps, *self._balance.steps])
 
     def rows(self, count: int) -> Array:
         return schedule(count, 1 / self.scales.room, self.scales.room, self.extrapolation, self.overshoot)

@@ -9,17 +9,19 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+from proxlang.graph.slab import Team
 from proxlang.solve.options import DEFAULT_MAX_ITER, Options
 from proxlang.solve.result import Progress
 
 HEARTBEAT = 0.25  # seconds between calls of the callback, if stopping tests are rarer than that
+BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
 
 
 class Monitor:
     """A strategy that solves several problems passes the same monitor to them all."""
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: Options, team: Team | None = None) -> None:
+        self._options, self.team = options, team or Team()
         self._started = time.perf_counter()
         self._interrupted = False
         self._last_call = 0.0
@@ -37,11 +39,16 @@ class Monitor:
     @property
     def stop(self) -> str | None:
         """The status with which the run must end now, if any."""
-        if self._interrupted:
+        interrupted, seconds = self.team.max([self._interrupted, self.seconds])
+        if interrupted:
             return "interrupted"
-        if self._options.time_limit is not None and self.seconds >= self._options.time_limit:
+        if self._options.time_limit is not None and seconds >= self._options.time_limit:
             return "time_limit"
         return "max_iter" if self.iterations_left <= 0 else None
+
+    def next_batch(self, count: int, started: float) -> int:
+        """How much to do in one native call, if `count` was done since `started`, a reading of `seconds`."""
+        return max(1, int(BATCH_SECONDS * count / (self.team.max(self.seconds - started) + 1e-9)))
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
@@ -53,6 +60,8 @@ class Monitor:
             self._started = started + time.perf_counter() - start
 
     def report(self, energy: float, lower_bound: float | None, error: float) -> None:
+        if self.history and (self.history[-1].iteration, self.history[-1].energy) == (self.iterations, energy):
+            self.history.pop()  # a resumed run repeats its last test
         self.history.append(Progress(self.iterations, self.seconds, energy, lower_bound, error))
         self._call(self.history[-1])
 

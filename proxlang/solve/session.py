@@ -117,6 +117,11 @@ class Session:
             self.workspace.download(field, self._part(block, array, at))
         return array
 
+    @property
+    def blocks(self) -> dict[str, Block]:
+        """The unknowns by their names, and the duals by names that begin with "#"."""
+        return self.plan.primals | {f"#{block.name}": block for blocks in self.plan.duals for block in blocks}
+
     def unknowns(self) -> dict[str, Array]:
         return {name: self.get(block) for name, block in self.plan.primals.items()}
 
@@ -125,8 +130,7 @@ class Session:
 
     def set_state(self, state: Mapping[str, Array]) -> None:
         """Takes what fits of earlier `unknowns()` and `duals()`: any start is a valid one."""
-        duals = {f"#{block.name}": block for blocks in self.plan.duals for block in blocks}
-        for name, block in (self.plan.primals | duals).items():
+        for name, block in self.blocks.items():
             if name in state and state[name].shape in (self.evaluate.sizes.shape(block.axes), ()):
                 self.put(block, state[name])
 

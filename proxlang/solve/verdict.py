@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from proxlang.solve.measure import Measure
 
@@ -25,12 +27,21 @@ class Verdict:
         self.tests: list[Test] = []
         self._scale = 0.0  # of the energy, early in the run
 
+    def state(self) -> dict[str, Any]:
+        return {"bound": self.bound, "scale": self._scale, "tests": [asdict(test) for test in self.tests]}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self.bound, self._scale = saved["bound"], saved["scale"]
+        self.tests = [Test(test["iterations"], Measure(**test["measure"]), test["error"]) for test in saved["tests"]]
+
     def record(self, iterations: int, measure: Measure) -> float:
         """Returns the error."""
         if measure.bound is not None:
             self.bound = measure.bound if self.bound is None else max(self.bound, measure.bound)
         if not self._scale and math.isfinite(measure.magnitude):
             self._scale = measure.magnitude
+        if self.tests and self.tests[-1].iterations == iterations:  # a resumed run repeats its last test
+            self.tests.pop()
         self.tests.append(Test(iterations, measure, self.error(measure)))
         return self.tests[-1].error
 
