@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import keyword
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from proxlang.kernel.expr import IDENTITY, TRUE, Expr, Field, clip, coord, lift, size
 from proxlang.kernel.form import Kernel, verify
@@ -46,6 +48,8 @@ class Printer(ABC):
     functions of `expr.call`, and reads the size of axis `a` from `n_a`. A subclass supplies those and the outer loops.
     """
 
+    RESERVED: ClassVar[frozenset[str]] = frozenset()  # what the subclass's own lines call or bind
+
     def __init__(self, kernel: Kernel) -> None:
         verify(kernel)
         self.kernel = kernel
@@ -54,6 +58,9 @@ class Printer(ABC):
         named += [axis for node in kernel.nodes if node.op == "over" for axis in node.data[1]]
         self.axes = tuple(dict.fromkeys([*kernel.space, *(a for f in self.fields for a in f.axes), *named]))
         self._count = 0
+        self._taken = {*self.RESERVED, *keyword.kwlist}
+        self._taken.update(name for axis in self.axes for name in (f"n_{axis}", f"n_{axis}_padded", f"i_{axis}"))
+        self.names = {target: self.claim(target.name) for target in self.fields}
 
     @abstractmethod
     def load(self, node: Expr, scope: Scope) -> str:
@@ -71,9 +78,22 @@ class Printer(ABC):
         """Whether `test` holds for any of the points that run in step."""
         return test
 
-    def fresh(self, prefix: str = "v") -> str:
-        self._count += 1
-        return f"{prefix}{self._count}"
+    def claim(self, name: str) -> str:
+        """`name`, with as many underscores after it as make it new in this function."""
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def fresh(self, prefix: str = "v", members: int = 0) -> str:
+        """A new name. With `members`, the names that add `_0`, `_1` and so on to it are new too."""
+        while True:
+            self._count += 1
+            name = f"{prefix}{self._count}"
+            wanted = {name, *(f"{name}_{k}" for k in range(members))}
+            if self._taken.isdisjoint(wanted):
+                self._taken |= wanted
+                return name
 
     def within(self, index: Expr, axis: str, inside: bool) -> Expr:
         """`index`, kept within the array."""
@@ -104,7 +124,7 @@ class Printer(ABC):
                 home.names[node] = {"over": self._over, "span": self._span, "loop": self._loop}[node.op](node, home)
             else:
                 text = self._operation(node, home)
-                home.names[node] = node.data[1] if node.op == "scalar" else self.fresh()
+                home.names[node] = self.claim(node.data[1]) if node.op == "scalar" else self.fresh()
                 home.lines.append(f"{home.names[node]} = {text}")
         return home.names[node]
 
@@ -158,7 +178,8 @@ class Printer(ABC):
         return total
 
     def _loop(self, node: Expr, scope: Scope) -> str:
-        count, varying, state = len(node.args) // 2, scope.varies(node), self.fresh("state")
+        count, varying = len(node.args) // 2, scope.varies(node)
+        state = self.fresh("state", count)
         names = ", ".join(f"{state}_{k}" for k in range(count))
         first = [self.value(arg, scope) for arg in node.args[:count]]
         body = Scope(scope, {node.data[0]: state}, varying)
