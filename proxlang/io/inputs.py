@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxlang.errors import InputError, ProxWarning
+from proxlang.io.device_arrays import to_host
 from proxlang.io.kinds import to_floats
 from proxlang.io.layout import fit
 from proxlang.io.pictures import from_pillow
@@ -31,7 +32,7 @@ def load_input(name: str, value: object, axes: tuple[str, ...], kind: str | None
     source = os.fsdecode(value) if isinstance(value, str | os.PathLike) else None
     subject = f"input {name}" if source is None else f"input {name}, '{source}'"
     try:
-        stored = _from_memory(value) if source is None else read_source(source, declared)
+        stored = _from_memory(to_host(value)) if source is None else read_source(source, declared)
     except ProxWarning:
         raise
     except Exception as error:  # decoders raise anything at all on a damaged file
