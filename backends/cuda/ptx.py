@@ -1,0 +1,17 @@
+"""Compiles printed kernels to PTX, which needs neither a driver nor a device."""
+
+from proxlang.backends import cache
+from proxlang.backends.cuda.device import import_cuda, require_compiler
+from proxlang.backends.cuda.printer import Printed
+from proxlang.errors import InputError
+
+CAPABILITY = (8, 0)
+
+
+def compile_ptx(printed: Printed) -> str:
+    cuda = import_cuda()
+    if cuda.config.ENABLE_CUDASIM:
+        raise InputError("numba's simulator makes no PTX; unset NUMBA_ENABLE_CUDASIM")
+    require_compiler()
+    function = getattr(cache.load(printed.source()), printed.name)
+    return str(cuda.compile_ptx(function, printed.signature, cc=CAPABILITY)[0]).expandtabs(4)
