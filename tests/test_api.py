@@ -42,7 +42,7 @@ def test_outputs_defaults_and_sized_axes():
     result = proxlang.compile(text).bind(f=F, count=2).solve(dtype="float64")
     assert list(result) == ["flow", "u", "level"]
     np.testing.assert_allclose(result["u"], F.T)
-    np.testing.assert_allclose(result["flow"], np.stack([F.T, np.indices(F.T.shape).sum(axis=0)], axis=-1))
+    np.testing.assert_allclose(result["flow"], np.stack([F, np.indices(F.shape).sum(axis=0)], axis=-1))
     np.testing.assert_allclose(result["level"], range(4))
 
 
