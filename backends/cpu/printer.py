@@ -127,7 +127,7 @@ class CpuPrinter(Printer):
         kernel, point, last = self.kernel, self.point, self.kernel.space[-1]
         live = coord(last) < size(last)
         point.names[live] = "live"
-        point.lines += [f"i_{last} = lane_indices(first, {self.lanes})", f"live = i_{last} < n_{last}"]
+        point.lines.append(f"live = lt(i_{last}, n_{last})")
         writes, before, after = [], [], []
         for store in kernel.stores:
             position = self._position(store.field, [*map(coord, kernel.space[:-1]), coord("#first")], point)
@@ -145,8 +145,9 @@ class CpuPrinter(Printer):
             head, limits = [], f"row * {CHUNK}, min(n_{last}, (row + 1) * {CHUNK})"
         else:
             head, limits = self._row_coordinates(), f"0, n_{last}"
-        inner = ["first, stop = " + limits, "while first < stop:"]
-        inner += indent([*self.block.lines, *point.lines, *writes, f"first += {self.lanes}"])
+        inner = ["first, stop = " + limits, f"i_{last} = lane_indices(first, {self.lanes})", "while first < stop:"]
+        onwards = f"first, i_{last} = first + {self.lanes}, add(i_{last}, {self.lanes})"
+        inner += indent([*self.block.lines, *point.lines, *writes, onwards])
         outer = indent([*head, *self.row.lines, *before, *inner, *after, "row += 1"])
         return [*self.root.lines, "row = begin", "while row < end:", *outer]
 

@@ -1,5 +1,7 @@
 """The command `proxc`."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -15,7 +17,11 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # Loading numba makes a million objects that live to the end; searching them for garbage takes a third as long.
+        gc.set_threshold(100_000, 20, 20)
+        atexit.register(gc.freeze)
     terminal.tolerate_any_encoding()
     try:
         with Interrupts() as interrupts, warnings.catch_warnings():

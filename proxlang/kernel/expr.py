@@ -239,6 +239,8 @@ def where(test: Expr, then: Operand, otherwise: Operand) -> Expr:
     a, b = _pair(then, otherwise)
     if test.op == "const" or a is b:
         return a if a is b or test.data else b
+    if a.op == "neg" and b.is_const(0):
+        return -where(test, a.args[0], b)  # the sum that this enters then subtracts, which is free
     return make("where", a.kind, (test, a, b))
 
 

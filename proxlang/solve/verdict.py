@@ -106,6 +106,7 @@ class Verdict:
         if len(self.tests) > 1 and 0 < self.tol < latest.error < self.tests[-2].error < math.inf:
             earlier = self.tests[-2]
             rate = math.log(earlier.error / latest.error) / math.log(latest.iterations / earlier.iterations)
+            rate *= 1.15 if spacing >= 1 else 1  # an accelerated method is still gathering pace
             growth = min(math.log(latest.error / self.tol) / max(rate, 1.0), 2.0)
             stretch = min(
                 stretch * (2 if spacing >= 1 else 1), latest.iterations * max(1.02 * math.exp(growth) - 1, 0.06)

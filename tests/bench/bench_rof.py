@@ -1,5 +1,6 @@
 """ROF denoising of a 512 x 512 photograph beside its peers; then threads, size, memory and start-up."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -116,6 +117,8 @@ def memory(report):
 
 def start_up(report):
     """The picture is so small that the solve takes no time."""
+    for folder in ("", "backends", "problems"):  # as installing a wheel does
+        compileall.compile_dir(Path(proxlang.__file__).parent / folder, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         io.imsave(Path(folder, "in.png"), data.camera()[::16, ::16])
 
