@@ -12,10 +12,13 @@ import numpy as np
 from proxlang import io
 from proxlang.errors import InputError, suggestion
 from proxlang.graph import ops
-from proxlang.graph.axes import Axes, Sizes, fixed_size, listed, shown
+from proxlang.graph.axes import Sizes, fixed_size, listed, shown
 from proxlang.graph.energy import Declaration, Energy
 from proxlang.graph.evaluate import MAX_ENTRIES, Evaluator
 from proxlang.graph.node import Node, walk
+from proxlang.graph.slab import Team
+from proxlang.mpi.evaluate import SlabEvaluator
+from proxlang.mpi.halo import choose_slab
 from proxlang.operators.matrix import PythonOperator, with_matrices
 
 PLACEHOLDER_GRID, PLACEHOLDER_CHANNELS = 24, 3
@@ -32,13 +35,21 @@ class Binding:
 
 
 class _Binder:
-    def __init__(self, energy: Energy, given: Mapping[str, Any], sketch: bool) -> None:
-        self.energy, self.sketch = energy, sketch
-        self.sizes, self.witness = Sizes(), dict[str, str]()
+    def __init__(self, energy: Energy, given: Mapping[str, Any], sketch: bool, team: Team) -> None:
+        self.energy, self.sketch, self.team = energy, sketch, team
+        if team.ranks > 1 and not energy.grid:
+            raise InputError("a model without a grid cannot run on MPI")
+        self.split_axis = energy.grid[0] if team.ranks > 1 else ""
+        self.evaluator = SlabEvaluator if self.split_axis else Evaluator
+        self.sizes, self.whole, self.witness = Sizes(), dict[str, int](), dict[str, str]()
         self.values: dict[str, Any] = {}
         self.guessed: set[str] = set()
         self._check_names(given)
-        self.loaded = {d.name: load(d, given[d.name], energy.grid) for d in energy.inputs if d.name in given}
+        self.loaded = {d.name: self._load(d, given[d.name]) for d in energy.inputs if d.name in given}
+
+    def _load(self, declared: Declaration, value: Any) -> io.Loaded:
+        kind, axes = None if declared.kind == "param" else declared.kind, tuple(map(shown, declared.axes))
+        return io.load_input(declared.name, value, axes, kind, self.energy.grid, self.split_axis in axes)
 
     def _check_names(self, given: Mapping[str, Any]) -> None:
         names = [declaration.name for declaration in self.energy.inputs]
@@ -52,7 +63,9 @@ class _Binder:
             raise InputError(f"no value was given for {', '.join(wanted)}")
 
     def _note(self, axis: str, length: int, witness: str) -> None:
-        known = fixed_size(axis) or self.sizes.setdefault(axis, length)
+        known = fixed_size(axis) or self.whole.setdefault(axis, length)
+        if axis != self.split_axis and not fixed_size(axis):
+            self.sizes[axis] = known
         other = self.witness.setdefault(axis, "the grid" if fixed_size(axis) else witness)
         if known != length:
             raise InputError(f"the axis {shown(axis)} has {known} entries in {other}, but {length} in {witness}")
@@ -70,7 +83,23 @@ class _Binder:
             if hasattr(value, "matvec"):
                 value = PythonOperator(name, value.shape, value.matvec, value.rmatvec)
                 value.check_adjoint()
-        self.values[name] = value
+        if self.loaded[name].to_floats is None:
+            self.values[name] = value
+
+    def _cut_slab(self) -> None:
+        """Until now the split axis has had no size, so nothing on it was computed."""
+        if self.split_axis not in self.whole:
+            return
+        slab = self.sizes.slab = choose_slab(self.energy, self.whole[self.split_axis], self.sizes, self.team)
+        self.sizes[slab.axis] = slab.held.stop - slab.held.start
+        for d in self.energy.inputs:
+            if (loaded := self.loaded.get(d.name)) and loaded.to_floats:
+                try:
+                    part = np.array(slab.rows(loaded.array, d.axes, slab.held), order="C")
+                    self.values[d.name] = loaded.to_floats(part, self.team.max)
+                except ValueError as error:
+                    raise InputError(f"input {d.name}: {error}") from None
+        self._settle()
 
     def _is_ready(self, node: Node) -> bool:
         axes = {a for n in walk([node]) for a in ((n.op.axis,) if isinstance(n.op, ops.Size) else n.axes)}
@@ -82,11 +111,11 @@ class _Binder:
 
     def _settle(self) -> None:
         """Sizes and defaults may depend on each other in any order, so this goes round until nothing is new."""
-        evaluate, count = Evaluator(self.sizes, self.values), -1
-        while count != (count := len(self.sizes) + len(self.values)):
+        evaluate, count = self.evaluator(self.sizes, self.values), -1
+        while count != (count := len(self.whole) + len(self.values)):
             for d in self.energy.inputs:
                 if all(axis in self.sizes or fixed_size(axis) for axis in d.axes):
-                    if d.name not in self.values and d._default is not None and self._is_ready(d._default):
+                    if d.name not in self.values | self.loaded and d._default and self._is_ready(d._default):
                         self.values[d.name] = evaluate(ops.broadcast(d._default, d.axes))
                     elif (
                         d.axes
@@ -108,9 +137,8 @@ class _Binder:
         for d in self.energy.inputs:
             for axis in (axis for axis in d.axes if axis not in computed and not fixed_size(axis)):
                 is_channel = axis not in self.energy.grid and set(d.axes) & set(self.energy.grid)
-                self.sizes.setdefault(
-                    axis, 1 if axis == "c" else PLACEHOLDER_CHANNELS if is_channel else PLACEHOLDER_GRID
-                )
+                guess = 1 if axis == "c" else PLACEHOLDER_CHANNELS if is_channel else PLACEHOLDER_GRID
+                self.sizes[axis] = self.whole.setdefault(axis, guess)
             if d.name not in self.values and d.default is None:
                 self.values[d.name] = np.array(1.0)
                 self.guessed.add(d.name)
@@ -120,6 +148,7 @@ class _Binder:
             if declaration.name in self.loaded:
                 self._take(declaration, self.loaded[declaration.name].array)
         self._settle()
+        self._cut_slab()
         if self.sketch:
             self._guess()
             self._settle()
@@ -128,7 +157,7 @@ class _Binder:
         }
         self._check_sizes(matrices)
         energy = with_matrices(self.energy, matrices)
-        as_given = Evaluator(self.sizes, self.values)
+        as_given = self.evaluator(self.sizes, self.values)
         dropped = frozenset(axis for loaded in self.loaded.values() for axis in loaded.dropped)
         origins = {name: loaded.origin for name, loaded in self.loaded.items()}
         return Binding(energy, _without_nan(energy, as_given), as_given, dropped, origins, frozenset(self.guessed))
@@ -153,17 +182,12 @@ class _Binder:
                 raise InputError(str(node.error(f"the size of {axis} depends on an axis that has none")))
 
 
-def load(declaration: Declaration, value: Any, grid: Axes) -> io.Loaded:
-    kind = None if declaration.kind == "param" else declaration.kind
-    return io.load_input(declaration.name, value, tuple(map(shown, declaration.axes)), kind, grid)
-
-
 def _without_nan(energy: Energy, evaluate: Evaluator) -> Evaluator:
     """Refuses NaN and infinity in an input, unless zero weights keep them out of everything, or they are a bound."""
-    faulty = {}
+    faulty, team = {}, evaluate.team
     for name, value in evaluate.values.items():
         entries = value if isinstance(value, np.ndarray) else getattr(value, "data", np.zeros(0))
-        if entries.size and not (np.isfinite(entries.min()) and np.isfinite(entries.max())):
+        if entries.size and not team.all(np.isfinite([entries.min(), entries.max()])):
             if entries is not value:
                 raise InputError(f"the sparse matrix {name} holds {entries[~np.isfinite(entries)][0]}")
             faulty[name] = value
@@ -183,22 +207,21 @@ def _without_nan(energy: Energy, evaluate: Evaluator) -> Evaluator:
         ]
         strict = [energy.objective, *(c.excess for c in energy.constraints if c.equality)]
         as_bound = trial.having({**cleaned, name: value})
-        if any(np.isnan(traced(node)).any() for node in strict) or any(
-            np.isnan(as_bound(node)).any() for node in limits
-        ):
+        if any(team.any(np.isnan(at(node))) for at, nodes in ((traced, strict), (as_bound, limits)) for node in nodes):
             axes = next(d.axes for d in energy.inputs if d.name == name)
-            position = tuple(np.argwhere(~np.isfinite(value))[0])
-            place = ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(axes, position, strict=True))
-            count = np.count_nonzero(~np.isfinite(value))
-            raise InputError(
-                f"input {name} is {value[position]}{' at ' + place if place else ''}".replace(" is nan", " is NaN")
-                + (f", and not finite at {count - 1} more places" if count > 1 else "")
+            slab = evaluate.sizes.slab
+            count = int(slab.among(axes).sum(np.count_nonzero(~np.isfinite(slab.owned(value, axes)))))
+            first = next((tuple(position) for position in np.argwhere(~np.isfinite(value))), None)
+            found = (
+                None if first is None else f"{value[first]}".replace("nan", "NaN") + evaluate.sizes.place(axes, first)
             )
-        is_bound = any(np.isinf(as_bound(node)).any() and np.isnan(traced(node)).any() for node in limits)
+            more = f", and not finite at {count - 1} more places" if count > 1 else ""
+            raise InputError(f"input {name} is {team.first(found)}{more}")
+        is_bound = any(team.any(np.isinf(as_bound(node))) and team.any(np.isnan(traced(node))) for node in limits)
         replaced[name] = np.where(np.isnan(value), 0.0, value) if is_bound else cleaned[name]
     return evaluate.having(replaced)
 
 
-def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False) -> Binding:
-    """With `sketch`, whatever is missing is filled with ones on small axes."""
-    return _Binder(energy, given, sketch).bind()
+def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False, team: Team | None = None) -> Binding:
+    """With `sketch`, whatever is missing is filled with ones on small axes. With a `team`, each keeps only its slab."""
+    return _Binder(energy, given, sketch, team or Team()).bind()

@@ -48,11 +48,16 @@ def _digest(value: Any) -> str:
     return digest.hexdigest()
 
 
-def identity(module: tree.Module, binding: Binding) -> dict[str, str]:
-    parts = {"the model": hashlib.sha256(_text(module).encode()).hexdigest()}
+def input_digests(binding: Binding) -> dict[str, str]:
+    """Of what was given, and of all params; on a slab, of the rows that are owned."""
+    parts, slab = {}, binding.as_given.sizes.slab
     for declared in binding.energy.inputs:
         if declared.name in binding.origins or declared.kind == "param":
             value = binding.as_given.values[declared.name]
-            own = binding.as_given.sizes.slab.owned(value, declared.axes) if isinstance(value, np.ndarray) else value
+            own = slab.owned(value, declared.axes) if isinstance(value, np.ndarray) else value
             parts[f"the input {declared.name}"] = _digest(own)
     return parts
+
+
+def identity(module: tree.Module, binding: Binding) -> dict[str, str]:
+    return {"the model": hashlib.sha256(_text(module).encode()).hexdigest()} | input_digests(binding)

@@ -15,7 +15,8 @@ from proxlang.errors import ModelError
 from proxlang.graph.axes import shown
 from proxlang.graph.build import build
 from proxlang.graph.energy import Declaration
-from proxlang.problem import Problem
+from proxlang.graph.slab import Team
+from proxlang.problem import Problem, bind_slabs
 from proxlang.syntax.parser import parse
 from proxlang.syntax.source import Source
 
@@ -47,6 +48,9 @@ class Model:
         """Gives the inputs their values: arrays, numbers, file paths, sparse matrices or linear operators."""
         return Problem(self._syntax, bind(self._energy, self._as_declared(values)))
 
+    def _bind_slabs(self, team: Team, values: Mapping[str, Any]) -> Problem:
+        return Problem(self._syntax, bind_slabs(self._energy, self._as_declared(values), team))
+
     def _sketch(self, /, **values: Any) -> Problem:
         return Problem(self._syntax, bind(self._energy, self._as_declared(values), sketch=True))
 
@@ -55,6 +59,11 @@ class Model:
         names = [declaration.name for declaration in self.inputs]
         folded = {unicodedata.normalize("NFKC", name): name for name in names}
         return {k if k in names else folded.get(unicodedata.normalize("NFKC", k), k): v for k, v in values.items()}
+
+    def _repr_html_(self) -> str:
+        from proxlang.display.pages import model_html
+
+        return model_html(self._syntax)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(d.name for d in self.inputs)} -> {', '.join(self.results)}>"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,11 +13,15 @@ from typing import Any
 import numpy as np
 
 from proxlang import backends, io
-from proxlang.binding import Binding
+from proxlang.binding import Binding, bind
 from proxlang.errors import InputError, ProxWarning, suggestion
 from proxlang.graph.axes import Array, Axes, listed, shown, without
+from proxlang.graph.energy import Energy
 from proxlang.graph.node import Unknown
-from proxlang.identity import identity
+from proxlang.graph.slab import Slab, Team
+from proxlang.identity import identity, input_digests
+from proxlang.mpi.results import gathered
+from proxlang.mpi.team import team_of
 from proxlang.relax.base import Strategy, choose_strategy
 from proxlang.solve.checkpoint import CheckpointFile
 from proxlang.solve.monitor import Monitor
@@ -25,6 +30,12 @@ from proxlang.solve.result import Outcome, Progress, Result
 from proxlang.syntax.tree import Module
 
 _SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"}
+
+
+def bind_slabs(energy: Energy, values: Mapping[str, Any], team: Team) -> Binding:
+    if team.ranks > 1 and not (kind := choose_strategy(energy)).spreads:
+        raise InputError(f"{kind.title()} cannot run on MPI; convex stencil models, entropy and lifting can")
+    return bind(energy, values, team=team)
 
 
 class Problem:
@@ -51,28 +62,59 @@ class Problem:
         start: Result | Mapping[str, Any] | None = None,
         callback: Callable[[Progress], object] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        comm: Any = None,
     ) -> Result:
         """Minimises the energy. `start` is an earlier result or arrays by name; a true `callback` stops the run."""
         options = Options(tol, max_iter, time_limit, method, backend, dtype_name(dtype), threads, None, callback)
         options = replace(options, start=self._start(start))
-        strategy, monitor = self._strategy(options), Monitor(options)
+        if comm is None:
+            return self._solve(options, checkpoint)
+        with contextlib.closing(team_of(comm)) as team, team.failing_together():
+            return (
+                self._solve_together(options, checkpoint, team) if team.ranks > 1 else self._solve(options, checkpoint)
+            )
+
+    def _solve_together(self, options: Options, checkpoint: object, team: Team) -> Result:
+        binding = self._binding
+        first, *others = team.share(input_digests(binding))
+        for part in (part for other in others for part in first | other if first.get(part) != other.get(part)):
+            raise InputError(f"{part} differs among the ranks; each must bind the whole of it")
+        given = {name: binding.as_given.values[name] for name in binding.origins}
+        spread = Problem(self._syntax, replace(bind_slabs(self._energy, given, team), dropped=binding.dropped))
+        slab, start = spread._slab, options.start or {}
+        own = {v.name: slab.rows(start[v.name], v.axes, slab.held) for v in self._energy.variables if v.name in start}
+        result = spread._solve(replace(options, start=own or None), checkpoint)
+        arrays = {name: gathered(slab, result[name], result._axes[name]) for name in result}
+        return replace(result, _arrays=arrays, multipliers=spread._whole_multipliers(result), _duals={})
+
+    @property
+    def _slab(self) -> Slab:
+        return self._binding.evaluate.sizes.slab
+
+    def _whole_multipliers(self, result: Result) -> dict[str, Any]:
+        axes = {c.name: self._kept(c.excess.axes) for c in self._energy.constraints}
+        return {name: gathered(self._slab, own, axes[name]) for name, own in result.multipliers.items()}
+
+    def _solve(self, options: Options, checkpoint: object) -> Result:
+        """On a slab, the result has the rows that this rank owns."""
+        strategy, monitor = self._strategy(options), Monitor(options, self._slab.team)
         if checkpoint is not None:
             self._attach(strategy, checkpoint, monitor)
         with monitor.catching_interrupts():
             outcome = strategy.solve(monitor)
         if outcome.reason:
-            warnings.warn(outcome.reason, ProxWarning, stacklevel=2)
+            warnings.warn(outcome.reason, ProxWarning, stacklevel=3)
         if outcome.status in _SHORTFALLS:
             error = f" with an error of {monitor.history[-1].error:.1e}," if monitor.history else ""
-            message = f"stopped at {_SHORTFALLS[outcome.status]}{error} short of the tolerance {tol:g}"
-            warnings.warn(message, ProxWarning, stacklevel=2)
+            message = f"stopped at {_SHORTFALLS[outcome.status]}{error} short of the tolerance {options.tol:g}"
+            warnings.warn(message, ProxWarning, stacklevel=3)
         return self._result(outcome, monitor)
 
     def _attach(self, strategy: Strategy, path: object, monitor: Monitor) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}")
         if not strategy.resumes:
-            raise InputError(f"{strategy.name or type(strategy).__name__} cannot resume from a checkpoint")
+            raise InputError(f"{strategy.title()} cannot resume from a checkpoint")
         with monitor.compiling():
             parts = identity(self._syntax, self._binding)
             strategy.checkpoint = CheckpointFile(Path(path).expanduser(), parts, monitor)
@@ -127,20 +169,21 @@ class Problem:
     def _result_shapes(self) -> dict[str, tuple[Axes, tuple[int, ...]]]:
         kept = {name: self._kept(node.axes) for name, node in self._energy.results.items()}
         return {
-            name: (tuple(map(shown, axes)), self._binding.evaluate.sizes.shape(axes)) for name, axes in kept.items()
+            name: (tuple(map(shown, axes)), self._binding.evaluate.sizes.whole(axes)) for name, axes in kept.items()
         }
 
     def _result(self, outcome: Outcome, monitor: Monitor) -> Result:
         evaluate, seconds = self._binding.as_given.having(outcome.values), monitor.seconds
         arrays, multipliers = {}, dict[str, Any]()
+
+        def own(value: Array, axes: Axes) -> Array:
+            return self._slab.owned(value.reshape(evaluate.sizes.shape(self._kept(axes))), self._kept(axes))
+
         for name, node in self._energy.results.items():
-            value = evaluate(node) if isinstance(node.op, Unknown) else np.array(evaluate(node))
-            arrays[name] = value.reshape(evaluate.sizes.shape(self._kept(node.axes)))
+            arrays[name] = own(evaluate(node) if isinstance(node.op, Unknown) else np.array(evaluate(node)), node.axes)
         for constraint in self._energy.constraints:
             if constraint.name and constraint.name in outcome.multipliers:
-                value = outcome.multipliers[constraint.name].reshape(
-                    evaluate.sizes.shape(self._kept(constraint.excess.axes))
-                )
+                value = own(outcome.multipliers[constraint.name], constraint.excess.axes)
                 multipliers[constraint.name] = value if value.ndim else float(value)
         shared = ("status", "energy", "lower_bound", "violation", "relaxed_energy", "relaxed_bound", "entropy")
         return Result(
@@ -149,6 +192,9 @@ class Problem:
             seconds=seconds,
             multipliers=multipliers,
             history=tuple(monitor.history),
+            ranks=monitor.team.ranks,
             _arrays=arrays,
+            _axes={name: axes for name, (axes, _) in self._result_shapes().items()},
+            _grid=self._energy.grid,
             _duals=dict(outcome.duals),
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from proxlang.backends.base import Program
 from proxlang.backends.cpu.memory import Memory
 from proxlang.backends.cpu.program import CpuProgram, Native, host_runner
 from proxlang.kernel.expr import Field
@@ -37,7 +38,7 @@ class CpuWorkspace:
     def read(self, fields: Sequence[Field]) -> list[float]:
         return [float(self._memory.view(field)) for field in fields]
 
-    def program(self, steps: Sequence[Step]) -> CpuProgram:
+    def program(self, steps: Sequence[Step]) -> Program:
         self._memory.reserve({field for step in steps for field in step.reads + step.writes})
         parts: list[Callable[[NDArray[np.float64]], None]] = []
         for _, group in itertools.groupby(steps, type):

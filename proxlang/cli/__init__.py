@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from proxlang.cli import terminal
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
-from proxlang.errors import ProxError, ProxWarning
+from proxlang.errors import InputError, ProxError, ProxWarning
 
 __all__ = ["main"]
 
@@ -50,12 +50,20 @@ def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
     # Loading the compiler takes long enough for a Ctrl-C to arrive, so it happens under the handler.
     from proxlang.cli import describing, solving
     from proxlang.cli.arguments import parse
+    from proxlang.mpi.team import launched_rank, launched_team
 
+    if launched_rank():
+        terminal.mute()
+    team = launched_team()
     call = parse(argv)
+    if team.ranks > 1:
+        interrupts.defer()  # the ranks must agree on when to stop
+        if call.command in ("demo", "reconstruct"):
+            raise InputError(f"proxc {call.command} cannot run on MPI; proxc run can")
     if call.help_text is not None:
         describing.show_help(call)
     elif call.command == "run":
-        return solving.run(call, interrupts)
+        return solving.run(call, interrupts, team)
     elif call.command == "demo":
         return solving.demo(call, interrupts)
     elif call.command == "reconstruct":

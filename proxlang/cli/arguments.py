@@ -26,14 +26,22 @@ _KEYWORDS: dict[str, dict[str, Any]] = {
     "--backend": {"metavar": "cpu|cuda", "help": "where the kernels run (default: cpu)"},
     "--dtype": {"metavar": "float32|float64", "help": "the working precision (default: chosen from the tolerance)"},
     "--threads": {"type": int, "metavar": "N", "help": "how many threads to use"},
-    "--checkpoint": {"metavar": "FILE", "help": "save the run to FILE as it goes, and resume from it if it exists"},
     "--ptx": {"action": "store_const", "const": True, "help": "with --backend cuda, print PTX instead of Python"},
+}
+_RUN_ONLY: dict[str, dict[str, Any]] = {
+    "--each": {
+        "action": "append",
+        "metavar": "NAME=FILES",
+        "help": "solve once for each file of a folder or quoted pattern; {} in other paths is that file's name",
+    },
+    "--report": {"metavar": "FILE.html", "help": "write a page with the energy, the pictures and the convergence"},
+    "--checkpoint": {"metavar": "FILE", "help": "save the run to FILE as it goes, and resume from it if it exists"},
 }
 _SOLVING = ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads")
 _SETTINGS = "voxels=128 along the long side, box=X,Y,Z,X,Y,Z, volume= in world units, threshold=0.19, lam=1, theta=0.1"
 # The commands that take NAME=VALUE, and the flags that each hands on as keywords.
 _FLAGS = {
-    "run": (*_SOLVING, "--checkpoint"),
+    "run": _SOLVING,
     "reconstruct": _SOLVING,
     "check": (),
     "explain": ("--method", "--backend"),
@@ -50,6 +58,9 @@ class Call:
     keywords: dict[str, Any] = field(default_factory=dict)  # only those given, so that the defaults live in one place
     json: bool = False
     help_text: str | None = None  # to be printed instead of running the command
+    each: list[str] = field(default_factory=list)
+    report: str | None = None
+    checkpoint: str | None = None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -85,7 +96,10 @@ def parse(argv: Sequence[str]) -> Call:
         parser.error("give a MODEL: a .prox file or a name from `proxc list`")
     keywords = {name: given[name] for name in (flag[2:].replace("-", "_") for flag in flags) if given[name] is not None}
     help_text = parser.format_help() if given["help"] else None
-    return Call(command, model, assignments, given.get("output") or [], keywords, given.get("json", False), help_text)
+    common = given.get("output") or [], keywords, given.get("json", False), help_text
+    return Call(
+        command, model, assignments, *common, given.get("each") or [], *map(given.get, ("report", "checkpoint"))
+    )
 
 
 def _model_and_assignments(words: list[str]) -> tuple[str, list[str]]:
@@ -112,6 +126,8 @@ def _parser_for(command: str) -> _Parser:
     if command == "run":
         written = "write a result; without NAME, the first output or else the first var"
         parser.add_argument("-o", dest="output", action="append", metavar="[NAME=]FILE", help=written)
+        for flag, settings in _RUN_ONLY.items():
+            parser.add_argument(flag, **settings)
     if command in ("run", "reconstruct"):
         parser.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
     for flag in _FLAGS.get(command, ()):

@@ -5,29 +5,19 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from proxlang import Result
 from proxlang.cli import terminal
 
-_FIGURES = {
-    "energy": ".8g",
-    "lower_bound": ".8g",
-    "gap": ".2e",
-    "violation": ".2e",
-    "relaxed_energy": ".8g",
-    "relaxed_bound": ".8g",
-    "entropy": ".4g",
-    "iterations": "d",
-}
-_ALWAYS_SHOWN = ("energy", "lower_bound", "gap", "iterations")
+
+def as_text(result: Result, written: Iterable[str]) -> str:
+    return terminal.table(result._rows() + [("wrote", path) for path in written])
 
 
-def as_text(summary: Mapping[str, Any], written: Iterable[str]) -> str:
-    rows = [("status", summary["status"])]
-    for key, style in _FIGURES.items():
-        value = summary.get(key)
-        if key in _ALWAYS_SHOWN or (value is not None and (key != "violation" or value != 0)):
-            rows.append((key.replace("_", " "), "none" if value is None else format(value, style)))
-    rows.append(("time", f"{summary['seconds']:.3f} s"))
-    return terminal.table(rows + [("wrote", path) for path in written])
+def as_line(result: Result, label: str, written: Iterable[str]) -> str:
+    """One run of many."""
+    figures = dict(result._rows())
+    parts = [f"{key} {figures[key]}" for key in ("energy", "gap", "time")] + [f"wrote {path}" for path in written]
+    return terminal.printable(f"{label}: {result.status}, {', '.join(parts)}")
 
 
 def as_json(summary: Mapping[str, Any]) -> str:

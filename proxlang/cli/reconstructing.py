@@ -117,13 +117,14 @@ def reconstruct(call: Call, interrupts: Interrupts) -> ExitStatus:
     status = ExitStatus.SUCCESS
     for voxels, result in slide(map(matched, settings.frames), solved):
         status, path, summary = solving.exit_status(result, interrupts), paths[len(frames)], result.summary()
+        text = outcome.as_text(result, [str(path)])
         del result  # or it would stay in memory beside the next window
         if status == ExitStatus.NO_SOLUTION:
             break
         write_ply(path, *surface(voxels, grid))
         frames.append({"mesh": str(path), "volume": np.count_nonzero(voxels) * grid.spacing**3, **summary})
         if not call.json:
-            terminal.say(outcome.as_text(summary, [str(path)]))
+            terminal.say(text)
         if status != ExitStatus.SUCCESS:
             break
     if call.json:

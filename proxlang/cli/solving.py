@@ -1,16 +1,25 @@
 """The commands that solve: run and demo."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import proxlang
-from proxlang import Problem, Progress, Result, problems
-from proxlang.cli import outcome, terminal, values
+from proxlang import Model, Problem, Progress, Result, problems
+from proxlang.cli import outcome, terminal
 from proxlang.cli.arguments import Call
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
+from proxlang.cli.jobs import Job, plan
 from proxlang.cli.progress import ProgressBar
+from proxlang.errors import InputError, ProxError
+from proxlang.graph.axes import shown
+from proxlang.graph.slab import Team
 from proxlang.io import check_output, write_result
+from proxlang.io.atomic import replacing
+from proxlang.io.reading import cause_of
+from proxlang.mpi.results import write_slabs
 
 _FAILURES = {
     "infeasible": "no point meets the constraints",
@@ -20,23 +29,82 @@ _FAILURES = {
 _SHEET_AXES = ("y", "x", "c")
 
 
-def run(call: Call, interrupts: Interrupts) -> ExitStatus:
-    model = proxlang.load(call.model)
-    bindings = values.bindings(model, call.assignments)
-    destinations = values.destinations(model, call.outputs)
-    for path in destinations:
-        check_output(path)
-    problem = model.bind(**bindings)
-    shapes = problem._result_shapes()
-    for path, name in destinations.items():
-        axes, shape = shapes[name]
-        check_output(path, axes, shape, problem._origins)
+def _write_report(path: str, problem: Problem, result: Result, options: Mapping[str, Any]) -> None:
+    from proxlang.display.pages import report
 
-    result = solve(problem, call.keywords, interrupts)
-    written = {} if result.status in _FAILURES else destinations
-    for path, name in written.items():
-        write_result(path, result[name], shapes[name][0], problem._origins, name)
-    terminal.say(outcome.as_json(result.summary()) if call.json else outcome.as_text(result.summary(), written))
+    inputs, origins = {}, problem._origins
+    for declared in problem._energy.inputs:
+        if declared.name in origins or not declared.axes:
+            origin, value = origins.get(declared.name), problem._binding.as_given.values[declared.name]
+            remark = str(origin.path) if origin and origin.path else declared.help
+            inputs[declared.name] = value, tuple(map(shown, declared.axes)), remark
+    explanation = problem.explain(**{key: options[key] for key in ("method", "backend") if key in options})
+    page = report(problem._syntax, inputs, result, explanation)
+    try:
+        with replacing(Path(path).expanduser()) as file:
+            file.write(page.encode(errors="backslashreplace"))
+    except OSError as error:
+        raise InputError(f"cannot write '{path}': {cause_of(error)}") from None
+
+
+def _run_job(model: Model, job: Job, call: Call, interrupts: Interrupts, team: Team) -> tuple[Result, list[str]]:
+    """The result, and the files written."""
+    with team.failing_together():
+        problem = model._bind_slabs(team, job.inputs)
+        shapes = problem._result_shapes()
+        for path, name in job.outputs.items():
+            check_output(path, *shapes[name], problem._origins)
+
+        result = solve(problem, call.keywords | {"checkpoint": job.checkpoint}, interrupts)
+        if call.json:
+            result = replace(result, multipliers=problem._whole_multipliers(result))
+        if result.status in _FAILURES:
+            return result, []
+        for path, name in job.outputs.items():
+            write_slabs(problem._slab, path, result[name], shapes[name][0], problem._origins, name)
+        if job.report:
+            _write_report(job.report, problem, result, call.keywords)
+        return result, [*job.outputs, *filter(None, [job.report])]
+
+
+def _run_each(model: Model, jobs: Sequence[Job], call: Call, interrupts: Interrupts, team: Team) -> ExitStatus:
+    """A bad file is reported, and the others go on."""
+    runs, worst = list[dict[str, Any]](), ExitStatus.SUCCESS
+    for job in jobs:
+        label = ", ".join(job.files.values())
+        try:
+            with terminal.warnings_about(label):
+                result, written = _run_job(model, job, call, interrupts, team)
+        except (ProxError, MemoryError) as error:
+            cause = str(error) if isinstance(error, ProxError) else "it does not fit in memory"
+            terminal.complain(f"error: {terminal.printable(label)}: {cause}", keep_lines="\n" not in label)
+            runs.append({"inputs": job.files, "error": cause})
+            worst = ExitStatus.BAD_CALL
+        else:
+            runs.append({"inputs": job.files, **(result.summary() if call.json else {})})
+            worst = max(worst, ExitStatus.NO_SOLUTION) if result.status in _FAILURES else worst
+            if not call.json:
+                terminal.say(outcome.as_line(result, label, written))
+        if team.any(interrupts.requested):
+            worst = ExitStatus.INTERRUPTED
+            break
+    if call.json:
+        terminal.say(outcome.as_json({"runs": runs}))
+    if failed := sum("error" in run for run in runs):
+        terminal.complain(f"{failed} of {len(jobs)} could not be solved")
+    return worst
+
+
+def run(call: Call, interrupts: Interrupts, team: Team) -> ExitStatus:
+    with team.failing_together():
+        if team.ranks > 1 and call.report:
+            raise InputError("--report needs the whole arrays, and cannot run on MPI")
+        model = proxlang.load(call.model)
+        jobs = plan(model, call)
+    if call.each:
+        return _run_each(model, jobs, call, interrupts, team)
+    result, written = _run_job(model, jobs[0], call, interrupts, team)
+    terminal.say(outcome.as_json(result.summary()) if call.json else outcome.as_text(result, written))
     return exit_status(result, interrupts)
 
 
@@ -54,7 +122,7 @@ def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
     written = [] if result.status in _FAILURES else paths
     for path in written:
         write_result(path, side_by_side(chosen.panels(result)), _SHEET_AXES)
-    terminal.say(outcome.as_text(result.summary(), written))
+    terminal.say(outcome.as_text(result, written))
     return exit_status(result, interrupts)
 
 

@@ -19,6 +19,7 @@ class Op:
     """An operation. Its fields are part of the node's identity, so their repr must tell them apart."""
 
     linear: ClassVar[bool] = False  # linear in its first argument, if the others are data
+    local: ClassVar[bool] = False  # a grid point of its result needs only the same point of its arguments
 
     def evaluate(self, node: Node, args: Sequence[Any], sizes: Sizes) -> Any:
         """The value, from float64 arrays whose dimensions follow each node's axes. By default, that of `expand`."""

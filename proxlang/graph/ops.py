@@ -59,6 +59,8 @@ class Size(Op):
 class Entrywise(Op):
     """An operation on single entries, with operands broadcast by axis name."""
 
+    local: ClassVar[bool] = True
+
     def apply(self, *args: Array) -> Any:
         raise NotImplementedError
 
@@ -244,6 +246,7 @@ class Pick(Reduce):
 
 @dataclass(frozen=True)
 class Stack(Op):
+    local: ClassVar[bool] = True
     axis: str
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
@@ -262,6 +265,7 @@ class Stack(Op):
 class Broadcast(Op):
     """Its argument on the node's axes, which may be more or in another order."""
 
+    local: ClassVar[bool] = True
     linear: ClassVar[bool] = True
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
@@ -275,6 +279,7 @@ class Broadcast(Op):
 class Relaxed(Op):
     """An unknown's value before rounding. A relaxation supplies it under the name `key`."""
 
+    local: ClassVar[bool] = True
     name: str
 
     @property

@@ -27,8 +27,11 @@ def choose(names: Sequence[str], key: str | None, input_name: str, path: Path, w
     return names[0]
 
 
-def read_numpy(path: Path, key: str | None, input_name: str) -> Stored:
+def read_numpy(path: Path, key: str | None, input_name: str, mapped: bool = False) -> Stored:
+    """With `mapped`, a .npy file is read only where the array is looked at."""
     try:
+        if mapped:
+            return Stored(np.asarray(np.load(path, "r", allow_pickle=False)))
         with path.open("rb") as file:
             content = np.load(file, allow_pickle=False)
             if isinstance(content, np.ndarray):
@@ -39,7 +42,7 @@ def read_numpy(path: Path, key: str | None, input_name: str) -> Stored:
 
         return Stored(_verified(scipy.sparse.load_npz(path)))
     except ValueError as error:
-        if "allow_pickle" in str(error):
+        if "allow_pickle" in str(error) or "Python objects" in str(error):
             raise ValueError("it holds Python objects, which are never loaded; save an array of numbers") from None
         raise
 

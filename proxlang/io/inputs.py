@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from proxlang.errors import InputError, ProxWarning
 from proxlang.io.device_arrays import to_host
-from proxlang.io.kinds import to_floats
+from proxlang.io.kinds import Largest, to_floats
 from proxlang.io.layout import fit
 from proxlang.io.pictures import from_pillow
 from proxlang.io.reading import cause_of, read_source
@@ -24,11 +25,17 @@ class Loaded:
     array: Any  # floats with a dimension for each axis or with none; a CSR matrix; or a linear operator
     dropped: tuple[str, ...]  # axes of size one that the data did not have
     origin: Origin
+    to_floats: Callable[[Array, Largest], Array] | None = None  # if `array` is still as it was stored
 
 
-def load_input(name: str, value: object, axes: tuple[str, ...], kind: str | None, grid: tuple[str, ...]) -> Loaded:
-    """Read, fit and scale a path, array, list, number, sparse matrix or operator. NaN is passed on."""
-    declared = Declared(name, tuple(axes), kind, tuple(grid))
+def load_input(
+    name: str, value: object, axes: tuple[str, ...], kind: str | None, grid: tuple[str, ...], in_parts: bool = False
+) -> Loaded:
+    """Read, fit and scale a path, array, list, number, sparse matrix or operator. NaN is passed on.
+
+    With `in_parts`, the caller cuts a part out of the array first, and scales only that.
+    """
+    declared = Declared(name, tuple(axes), kind, tuple(grid), in_parts)
     source = os.fsdecode(value) if isinstance(value, str | os.PathLike) else None
     subject = f"input {name}" if source is None else f"input {name}, '{source}'"
     try:
@@ -111,7 +118,10 @@ def _load(stored: Stored, declared: Declared, origin: Origin, subject: str) -> L
         icc_profile=stored.icc_profile,
         nifti_header=stored.nifti_header,
     )
-    return Loaded(to_floats(array, declared, stored.white), dropped, origin)
+    white = stored.white
+    if declared.in_parts and array.ndim:
+        return Loaded(array, dropped, origin, lambda part, largest: to_floats(part, declared, white, largest))
+    return Loaded(to_floats(array, declared, white), dropped, origin)
 
 
 def _as_csr(matrix: Any) -> Any:

@@ -63,7 +63,7 @@ def _fit_picture(pixels: Array, declared: Declared) -> Fitted:
     if len(frames) > len(frame_axes):
         raise ValueError(
             f"it holds {describe_shape(frames)} frames, and {declared} has no axis for them; "
-            f"give one picture, or add an axis as in 'grid t, {', '.join(plane)}'"
+            f"give one picture, use --each, or add an axis as in 'grid t, {', '.join(plane)}'"
         )
     added = frame_axes[: len(frame_axes) - len(frames)]
     pixels = pixels[(None,) * len(added)]

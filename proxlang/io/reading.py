@@ -63,7 +63,7 @@ def _read_file(path: Path, key: str | None, declared: Declared) -> Stored:
     if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         return read_tiff(path, declared)
     if start.startswith(b"\x93NUMPY") or (suffix == ".npz" and start.startswith(b"PK")):
-        return read_numpy(path, key, declared.name)
+        return read_numpy(path, key, declared.name, declared.in_parts and start.startswith(b"\x93"))
     if suffix in _TABLES:
         return read_table(path, key, declared)
     if re.match(rb"P[1-6Ff][\s#]", start):
@@ -92,6 +92,15 @@ def _frames_in(folder: Path) -> list[Path]:
             f"the folder mixes {' and '.join(suffixes)}; give a pattern such as '{folder}/*{suffixes[-1]}'"
         )
     return frames
+
+
+def files_of(source: str) -> list[Path]:
+    """The readable kinds of file in a folder, or all that match a pattern, in natural order."""
+    if os.path.isdir(source):
+        found = [path for path in Path(source).iterdir() if suffix_of(path) in _KNOWN and path.name[0] != "."]
+    else:
+        found = [Path(match) for match in glob.glob(source)]
+    return sorted((path for path in found if not path.is_dir()), key=_natural_order)
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:

@@ -45,6 +45,7 @@ class Declared:
     axes: tuple[str, ...]
     kind: str | None
     grid: tuple[str, ...]
+    in_parts: bool = False  # only some of its rows will be used
 
     def __str__(self) -> str:
         return f"{self.name}[{', '.join(self.axes)}]" if self.axes else self.name

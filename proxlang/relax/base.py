@@ -31,6 +31,10 @@ class Strategy(ABC):
     def claims(cls, energy: Energy) -> bool:
         return any(relaxation.strategy == cls.name for relaxation in energy.relaxations)
 
+    @classmethod
+    def title(cls) -> str:
+        return f"the strategy '{cls.name or cls.__module__.removeprefix('proxlang.relax.').partition('.')[0]}'"
+
     @abstractmethod
     def explain(self) -> str: ...
 

@@ -13,9 +13,10 @@ import numpy as np
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import Field, add_up, coord, size
 from proxlang.kernel.form import Kernel, Step, Store, Total
+from proxlang.solve.noise import add_noise
 from proxlang.solve.plan import Plan
 from proxlang.solve.session import Session
-from proxlang.solve.stepsizes import power_iteration, step_sizes
+from proxlang.solve.stepsizes import first_probes, power_iteration, step_sizes
 from proxlang.solve.survey import Survey
 
 WATCHED_POINTS = 1 << 19  # of a larger field, only every few rows are remembered
@@ -25,11 +26,11 @@ FAR = math.log(100)  # the most that one restart changes
 BLOCK_GAIN, SOLE_GAIN, DISTANCE_GAIN, GAP_GAIN = 0.4, 0.5, 0.2, 0.16
 
 
-def _thinned_axis(field: Field, whole: bool) -> str | None:
-    return None if whole or len(field.axes) < 2 else field.axes[-2]
+def _thinned_axis(field: Field, whole: bool, split_axis: str) -> str | None:
+    return None if whole or len(field.axes) < 2 or field.axes[-2] == split_axis else field.axes[-2]
 
 
-def movement(plan: Plan, whole: bool) -> tuple[list[Step], list[list[Field]]]:
+def movement(plan: Plan, whole: bool, split_axis: str) -> tuple[list[Step], list[list[Field]]]:
     """Sets each `anchor` twin to the state, and sums the squared distances between them for each group of blocks."""
     out, stores, totals, distances = plan.steps("restart"), [], [], list[list[Field]]()
     for blocks in plan.state:
@@ -38,7 +39,7 @@ def movement(plan: Plan, whole: bool) -> tuple[list[Step], list[list[Field]]]:
             squares = []
             for at, field in block.parts:
                 anchor, value = block.twin("anchor").field(at), field.at()
-                if axis := _thinned_axis(field, whole):
+                if axis := _thinned_axis(field, whole, split_axis):
                     anchor = Field(anchor.name, (*field.axes[:-2], f"{axis}_thin", field.axes[-1]), field.dtype)
                     value = field.at({axis: coord(f"{axis}_thin") * size(f"{axis}_stride")})
                 stores.append(Store(anchor, value))
@@ -56,6 +57,10 @@ class Scales:
         self._session, self.survey = session, survey
         self._first = np.log([*survey.primal_scales, *survey.dual_scales])
         self._primals = len(survey.primal_scales)
+        for seed, block in enumerate(session.plan.primals.values() if session.build(may_cancel) else ()):
+            noise = np.zeros(session.evaluate.sizes.shape(block.axes), np.float32)
+            add_noise(noise, block.axes, session.evaluate.sizes, 1.0, seed)
+            session.put(block.twin("noise"), noise)
         self.set(earlier if earlier is not None and earlier.shape == self._first.shape else self._first)
 
     def _upload(self) -> None:
@@ -79,9 +84,8 @@ class Scales:
         session, plan = self._session, self._session.plan
         if not session.build(may_cancel):
             return 1.0
-        (steps, length), random = session.build(power_iteration), np.random.default_rng(0)
-        for block in plan.primals.values():
-            session.put(block.twin("probe"), random.standard_normal(session.evaluate.sizes.shape(block.axes)))
+        steps, length = session.build(power_iteration)
+        session.run(session.build(first_probes))
         session.workspace.upload(length, 1.0)
         session.run(steps, np.zeros((30, 1)))
         squared_norm = math.sqrt(session.workspace.read([length])[0])
@@ -105,11 +109,11 @@ class Balance:
     def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
         """`whole` keeps complete anchors, for a method that iterates on them."""
         self._session, self._scales = session, scales
-        self.steps, self._distances = session.build(movement, whole)
+        self.steps, self._distances = session.build(movement, whole, session.split_axis)
         sizes, fields = session.sizes, [f for blocks in session.plan.state for block in blocks for f in block.fields]
         for field in fields:
-            if axis := _thinned_axis(field, whole):
-                stride = min(sizes[axis], 1 + math.prod(sizes[a] for a in field.axes) // WATCHED_POINTS)
+            if axis := _thinned_axis(field, whole, session.split_axis):
+                stride = min(sizes[axis], 1 + math.prod(map(session.whole_size, field.axes)) // WATCHED_POINTS)
                 sizes[f"{axis}_stride"] = max(stride, sizes.get(f"{axis}_stride", 1))
                 sizes[f"{axis}_thin"] = -(-sizes[axis] // sizes[f"{axis}_stride"])
         anchors = {
@@ -117,7 +121,7 @@ class Balance:
         }
         self._counts = [
             sum(
-                math.prod(sizes[a] for a in anchors[f.name].axes)
+                math.prod(map(session.whole_size, anchors[f.name].axes))
                 for block in blocks
                 for f in block.twin("anchor").fields
             )

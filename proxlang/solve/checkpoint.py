@@ -88,19 +88,22 @@ class CheckpointFile(Checkpoint):
     def _write(self, tree: Mapping[str, Any]) -> None:
         if self._team.ranks == 1:
             self._attempt(self._path, tree)
-        elif self._team.all(self._attempt(self._own_path(self._turn), tree)):
+        elif self._attempt(self._own_path(self._turn), tree):
             main = {"ranks": self._team.ranks, "turn": self._turn}
-            if self._team.all(self._team.rank > 0 or self._attempt(self._path, main)):
+            if self._attempt(self._path, main if self._team.rank == 0 else None):
                 self._turn = 1 - self._turn
 
-    def _attempt(self, path: Path, tree: Mapping[str, Any]) -> bool:
+    def _attempt(self, path: Path, tree: Mapping[str, Any] | None) -> bool:
         """A full disk must not end a run that can still finish."""
+        failure = None
         try:
-            write_checkpoint(path, tree)
+            if tree is not None:
+                write_checkpoint(path, tree)
         except OSError as error:
-            warnings.warn(f"cannot write the checkpoint '{path}': {cause_of(error)}", ProxWarning, stacklevel=2)
-            return False
-        return True
+            failure = f"cannot write the checkpoint '{path}': {cause_of(error)}"
+        if failure := self._team.first(failure):
+            warnings.warn(failure, ProxWarning, stacklevel=2)
+        return not failure
 
 
 def carried(steps: Sequence[Step]) -> list[Field]:

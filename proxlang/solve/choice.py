@@ -25,7 +25,12 @@ def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Opt
         return "restarted"
     if survey.strongly_convex and survey.evenly_curved and not saddle.layout.on_host:
         return "accelerated"
-    if options.host_is_near and (part := diagonal_part(saddle, evaluate)) and part.pays:
+    if (
+        options.host_is_near
+        and not evaluate.sizes.slab.axis
+        and (part := diagonal_part(saddle, evaluate))
+        and part.pays
+    ):
         return "fourier"
     return "primal-dual"
 
@@ -40,6 +45,8 @@ def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: 
     if issubclass(METHODS[asked], methods.StronglyConvex) and not survey.strongly_convex:
         flat = min(set(survey.start) - survey.strict)
         raise InputError(f"the method {asked} needs a strongly convex energy, but {flat} lacks a square of its own")
+    if asked == "fourier" and evaluate.sizes.slab.axis:
+        raise InputError("the method fourier cannot run on MPI")
     if asked == "fourier" and not diagonal_part(saddle, evaluate):
         raise InputError(
             "the method fourier needs one unknown, and a square of constant weight that a transform diagonalises: "

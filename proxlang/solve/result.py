@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from proxlang.errors import suggestion
-from proxlang.graph.axes import Array
+from proxlang.graph.axes import Array, Axes
 
 _KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy", "relaxed_bound", "entropy")
+_STYLES = dict(zip(_KEYS[1:], (".8g", ".8g", ".2e", ".2e", ".8g", ".8g", ".4g"), strict=True))
+_STYLES |= {"iterations": "d", "ranks": "d"}
+_ALWAYS_SHOWN = ("energy", "lower_bound", "gap", "iterations")
 
 
 def relative_gap(energy: float, bound: float | None) -> float | None:
@@ -66,7 +69,10 @@ class Result:
     seconds: float
     multipliers: Mapping[str, Any]
     history: tuple[Progress, ...]
+    ranks: int
     _arrays: Mapping[str, Array]
+    _axes: Mapping[str, Axes]
+    _grid: Axes
     _duals: dict[str, Array]
 
     @property
@@ -88,7 +94,23 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, as plain Python values."""
         multipliers = {name: m if isinstance(m, float) else m.tolist() for name, m in self.multipliers.items()}
-        return {key: getattr(self, key) for key in (*_KEYS, "iterations", "seconds")} | {"multipliers": multipliers}
+        return {key: getattr(self, key) for key in (*_KEYS, "iterations", "seconds", "ranks")} | {
+            "multipliers": multipliers
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """The figures for people to read."""
+        rows = [("status", self.status)]
+        for key, style in _STYLES.items():
+            value = getattr(self, key)
+            if key in _ALWAYS_SHOWN or value not in (None, {"violation": 0, "ranks": 1}.get(key)):
+                rows.append((key.replace("_", " "), "none" if value is None else format(value, style)))
+        return [*rows, ("time", f"{self.seconds:.3f} s")]
+
+    def _repr_html_(self) -> str:
+        from proxlang.display.pages import result_html
+
+        return result_html(self)
 
     def __repr__(self) -> str:
         gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"

@@ -14,7 +14,7 @@ from proxlang import backends
 from proxlang.backends.base import Program
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, aligned, shown, without
+from proxlang.graph.axes import Array, Sizes, aligned, without
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import walk
 from proxlang.kernel.form import HostStep, Step
@@ -37,10 +37,16 @@ class Session:
         self.plan, self.evaluate, self.monitor = plan, evaluate, monitor
         self.threads = options.threads
         self.sizes = {plan.layout.name(axis): evaluate.sizes[axis] for axis in plan.layout.looped}
-        self.workspace = backends.find(options.backend).workspace(self.sizes, options.threads)
+        slab = evaluate.sizes.slab
+        self.split_axis = slab.axis and plan.layout.name(slab.axis)
+        self.workspace = backends.workspace(options.backend, self.sizes, options.threads, slab, self.split_axis)
         self._programs: dict[int, tuple[Sequence[Step], Program]] = {}
         self._uploaded: dict[str, Slot] = {}
         self._inexact: set[Slot] = set()
+
+    def whole_size(self, axis: str) -> int:
+        """Along an axis of the kernels, with the rows of all processes."""
+        return self.evaluate.sizes.slab.length if axis == self.split_axis else self.sizes[axis]
 
     def build(self, builder: Callable[..., T], *options: Hashable) -> T:
         with self.monitor.compiling():
@@ -80,7 +86,7 @@ class Session:
             if axis not in self.plan.layout.lengths:
                 self.sizes.setdefault(self.plan.layout.name(axis), length)
         if slot.role not in ("low", "high", "table"):
-            _check_range(slot, values)
+            _check_range(slot, values, self.evaluate.sizes)
         rounded = _rounded(values) if slot.remainder else values
         self.put(slot.block, rounded)
         # A remainder that is never written takes no memory, and data such as `1 * cost` needs none.
@@ -142,12 +148,12 @@ def _rounded(values: Array) -> Array:
         return values.astype(np.float32)
 
 
-def _check_range(slot: Slot, values: Array) -> None:
+def _check_range(slot: Slot, values: Array, sizes: Sizes) -> None:
     largest = max(float(values.max()), -float(values.min()))
     if not np.isfinite(largest):
         position = np.unravel_index(np.argmax(~np.isfinite(values)), values.shape)
-        place = ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(slot.node.axes, position, strict=True))
-        message = f"{slot.node} is {values[position]}{' at ' + place if place else ''}; it must be finite"
+        message = f"{slot.node} is {values[position]}{sizes.place(slot.node.axes, position)}; it must be finite"
         raise InputError(str(slot.node.error(message)))
+    largest = sizes.slab.among(slot.node.axes).max(largest)
     if slot.block.dtype == "float32" and largest and not 1 / SINGLE_RANGE < largest < SINGLE_RANGE:
         raise OutOfRange(f"{slot.node} is of the order of {largest:.0e}")

@@ -79,6 +79,13 @@ def conditioning(plan: Plan) -> tuple[list[Step], Field]:
     return out.steps, worst
 
 
+def first_probes(plan: Plan) -> list[Step]:
+    """Sets the unknowns' `probe` twins to their `noise` twins."""
+    out, blocks = plan.steps("probe"), plan.primals.values()
+    out.emit("set", [Store(f, b.twin("noise").field(at).at()) for b in blocks for at, f in b.twin("probe").parts])
+    return out.steps
+
+
 def power_iteration(plan: Plan) -> tuple[list[Step], Field]:
     """One step of the power method for `tau K^T sigma K`, on the unknowns' `probe` twins.
 

@@ -11,7 +11,7 @@ from proxlang.atoms.each import Each
 from proxlang.atoms.elementary import Square
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, aligned, shown
+from proxlang.graph.axes import Array, Axes, Sizes, aligned
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, walk
 from proxlang.split.affine import offset, pointwise
@@ -21,20 +21,19 @@ SAMPLE = 4096
 EVEN_CURVATURE = 100  # beyond this ratio of curvatures, the smallest would slow an accelerated method down
 
 
-def _place(node: Node, failing: Array) -> tuple[tuple[int, ...], str]:
+def _place(axes: Axes, failing: Array, sizes: Sizes) -> tuple[tuple[int, ...], str]:
     position = tuple(map(int, np.unravel_index(np.argmax(failing), failing.shape)))
-    names = ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(node.axes, position, strict=True))
-    return position, f" at {names}" if names else ""
+    return position, sizes.place(axes, position)
 
 
 def _failure(check: Check, evaluate: Evaluator) -> str | None:
     needed = check.requirement
     values = evaluate(needed.node)
+    params = (n for n in walk([needed.node]) if isinstance(n.op, ops.Input) and not n.axes and n != needed.node)
     least = values.min()
     if least > 0 or (least == 0 and not needed.strict):
         return None
-    position, place = _place(needed.node, ~(values > 0 if needed.strict else values >= 0))
-    params = (n for n in walk([needed.node]) if isinstance(n.op, ops.Input) and not n.axes and n != needed.node)
+    position, place = _place(needed.node.axes, ~(values > 0 if needed.strict else values >= 0), evaluate.sizes)
     given = ", ".join(f"{node} = {evaluate.number(node):g}" for node in params)
     found = (
         place
@@ -46,7 +45,8 @@ def _failure(check: Check, evaluate: Evaluator) -> str | None:
 
 def check_data(saddle: Saddle, evaluate: Evaluator) -> str | None:
     """Raises if the data makes the model non-convex. Returns why no point is feasible, if that is plain already."""
-    failures = [(check, message) for check in saddle.checks if (message := _failure(check, evaluate))]
+    team = evaluate.team
+    failures = [(check, message) for check in saddle.checks if (message := team.first(_failure(check, evaluate)))]
     for check, message in failures:
         if not check.infeasible:
             raise InputError(message)
@@ -57,26 +57,34 @@ def check_data(saddle: Saddle, evaluate: Evaluator) -> str | None:
             raise InputError(str(primal.variable.node.error(f"a bound of {primal.variable.name} is not a number")))
         with np.errstate(invalid="ignore"):  # a bound worked out by division may be a last bit off
             empty = (low > high + 4e-16 * np.abs(high)) | (low == np.inf) | (high == -np.inf)
-        if empty.any():
-            position, place = _place(primal.variable.node, empty)
+        if team.any(empty):
+            position, place = _place(axes, empty, evaluate.sizes)
             least, most = (np.broadcast_to(end, empty.shape)[position] for end in (low, high))
-            return f"{primal.variable.name} must be at least {least:g} and at most {most:g}{place}"
+            reason = f"{primal.variable.name} must be at least {least:g} and at most {most:g}{place}"
+            return team.first(reason if empty.any() else None)
     return failures[0][1] if failures else None
 
 
-def _sample(values: Array) -> Array:
+def _sample(values: Array, axes: Axes, sizes: Sizes) -> Array:
     """Finite entries from all over the array, without copying it."""
-    if values.size > SAMPLE:
+    shape, slab = sizes.whole(axes), sizes.slab
+    count = math.prod(shape)
+    if axes and (count > SAMPLE or slab.axis in axes):
         # Multiples of the golden ratio fall in no pattern that an image could share.
-        values = values[
-            np.unravel_index((np.arange(SAMPLE) * 0.6180339887 % 1 * values.size).astype(int), values.shape)
-        ]
+        flat = (np.arange(SAMPLE) * 0.6180339887 % 1 * count).astype(int) if count > SAMPLE else np.arange(count)
+        index = [along - slab.offset(axis) for axis, along in zip(axes, np.unravel_index(flat, shape), strict=True)]
+        if slab.axis in axes:
+            rows = index[axes.index(slab.axis)]
+            owned = (slab.own.start <= rows) & (rows < slab.own.stop)
+            values = slab.team.sum(np.where(owned, values[tuple(along * owned for along in index)], 0))
+        else:
+            values = values[tuple(index)]
     values = np.asarray(values, np.float64).ravel()
     return values[np.isfinite(values)]
 
 
-def _typical(values: Array, about_mean: bool = False) -> float:
-    values = _sample(values)
+def _typical(node: Node, evaluate: Evaluator, about_mean: bool = False) -> float:
+    values = _sample(evaluate(node), node.axes, evaluate.sizes)
     if not values.size:
         return 0.0
     largest = float(np.abs(values).max()) or 1.0
@@ -119,21 +127,21 @@ def survey(saddle: Saddle, evaluate: Evaluator) -> Survey:
     for primal in saddle.primals:
         name, guess = primal.variable.name, _guess(primal, saddle)
         start[name] = evaluate(ops.broadcast(guess, primal.variable.axes))
-        scales[name] = _typical(start[name], about_mean=True) or _typical(evaluate(ops.sub(primal.high, primal.low)))
-        curvature = evaluate(primal.quadratic)
-        if curvature.min() > 0:
+        scales[name] = _typical(primal.variable.node, evaluate.having(start), about_mean=True)
+        scales[name] = scales[name] or _typical(ops.sub(primal.high, primal.low), evaluate)
+        if (flattest := evaluate.least(primal.quadratic)) > 0:
             strict.add(name)
-            even &= bool(curvature.max() <= EVEN_CURVATURE * curvature.min())
-        if name in strict or all(np.isfinite(evaluate(end)).all() for end in (primal.low, primal.high)):
+            even &= evaluate.most(primal.quadratic) <= EVEN_CURVATURE * flattest
+        if name in strict or all(map(evaluate.is_finite, (primal.low, primal.high))):
             bounded.add(name)
     for term in saddle.absorbed:
         bounded |= term.unknowns if term.atom.describe().is_set else set()
-    shifts = [_typical(evaluate(offset(piece.node))) for term in saddle.duals for piece in term.pieces]
+    shifts = [_typical(offset(piece.node), evaluate) for term in saddle.duals for piece in term.pieces]
     usual = max(scales.values()) or min((shift for shift in shifts if shift), default=1.0)
     primal_scales = [scale or usual for scale in scales.values()]
 
     def slope(term_weight: Node, is_square: bool) -> float:
-        return _typical(evaluate(term_weight)) * (usual if is_square else 1.0)
+        return _typical(term_weight, evaluate) * (usual if is_square else 1.0)
 
     duals = [0.0 if t.atom.describe().is_set else slope(t.weight, t.atom == Each(Square())) for t in saddle.duals]
     slopes = [slope(term.weight, False) for term in saddle.absorbed if not term.atom.describe().is_set]

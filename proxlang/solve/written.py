@@ -15,4 +15,4 @@ def violation(energy: Energy, evaluate: Evaluator) -> float:
         excesses += [ops.sub(domain.low, variable.node), ops.sub(variable.node, domain.high)]
         if domain.axis:
             excesses.append(ops.ABS(ops.sub(ops.total(variable.node, [domain.axis]), ops.ONE)))
-    return float(np.max([0.0, *(evaluate(excess).max() for excess in excesses)]))
+    return float(np.max([0.0, *map(evaluate.most, excesses)]))

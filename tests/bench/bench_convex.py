@@ -127,7 +127,9 @@ def automatic_steps(report):
     f, rows = peers.noisy(peers.camera()), []
     for lam in (0.01, 0.03, 0.1, 0.3, 1.0):
         problem = proxlang.load("rof").bind(f=f, lam=lam)
-        rows.append((lam, with_fixed_steps(f, lam), *(problem.solve(method=m).iterations for m in (None, "primal-dual"))))
+        rows.append(
+            (lam, with_fixed_steps(f, lam), *(problem.solve(method=m).iterations for m in (None, "primal-dual")))
+        )
     report.table(("ROF, lam", "best fixed ratio", "automatic", "automatic, without acceleration"), rows)
     report.target("automatic over best fixed, at worst", max(row[2] / row[1] for row in rows), at_most=2)
     report.target("the same without acceleration", max(row[3] / row[1] for row in rows), at_most=2)

@@ -56,7 +56,12 @@ def with_pyproximal(f):
 
 
 def beside_peers(report, f):
-    rof, respelled, by_hand, jitted = proxlang.load("rof"), proxlang.compile(RESPELLED), peers.rof_by_hand(), under_jax()
+    rof, respelled, by_hand, jitted = (
+        proxlang.load("rof"),
+        proxlang.compile(RESPELLED),
+        peers.rof_by_hand(),
+        under_jax(),
+    )
     goal, ours = peers.goal_of(rof.bind(f=f)), rof.bind(f=f).solve()
     assert peers.rof_energy(ours["u"], f, LAM) <= goal
     runs = {

@@ -1,0 +1,64 @@
+"""An array as a captioned picture, curve or number."""
+
+import base64
+import io
+from html import escape
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from proxlang.display.charts import chart
+from proxlang.graph.axes import Array, Axes, listed
+from proxlang.io.flow import flow_colours
+from proxlang.io.stored import describe_shape
+
+LONGEST_SIDE, SHOWN_SIDE = 1024, 440
+
+
+def _plane(array: Array, axes: Axes, grid: Axes) -> tuple[Array, list[str]]:
+    """Rows, columns and perhaps channels, cut through the middle of any other axis; and where that was."""
+    sizes = dict(zip(axes, array.shape, strict=True))
+    spatial = [axis for axis in axes if axis in grid and sizes[axis] > 1]
+    plane = spatial[-2:] if len(spatial) > 1 else [axis for axis in axes if sizes[axis] > 1][:2]
+    channels = [a for a in axes if a not in (*plane, *grid) and (sizes[a] == 2 or (a, sizes[a]) == ("c", 3))][-1:]
+    kept = [axis for axis in axes if axis in plane + channels]
+    index: Any = tuple(slice(None) if axis in kept else sizes[axis] // 2 for axis in axes)
+    cuts = [f"{axis} = {sizes[axis] // 2}" for axis in axes if axis not in kept and sizes[axis] > 1]
+    return array[index].transpose([kept.index(axis) for axis in plane + channels]), cuts
+
+
+def _picture(pixels: Array, name: str) -> tuple[str, str]:
+    """The image element, and what its shades mean."""
+    step = -(-max(pixels.shape[:2]) // LONGEST_SIDE)
+    pixels = np.asarray(pixels[::step, ::step], float)
+    finite = pixels[np.isfinite(pixels)]
+    low, high = np.percentile(finite, [0, 100]) if finite.size else (0.0, 1.0)
+    if pixels.shape[2:] == (2,):
+        pixels, note = flow_colours(pixels), "hue for direction, saturation for length"
+    else:
+        # Noise takes a picture a little beyond 0 and 1; it should still look like its clean twin.
+        low, high = (0.0, 1.0) if -0.6 < low < 0.75 and 0.25 < high < 1.6 else (low, high)
+        pixels, note = (pixels - low) / (high - low or 1.0), f"black {low:.4g}, white {high:.4g}"
+    file = io.BytesIO()
+    Image.fromarray(np.rint(255 * np.clip(np.nan_to_num(pixels), 0, 1)).astype(np.uint8)).save(file, "PNG")
+    width = max(1, round(SHOWN_SIDE * pixels.shape[1] / max(pixels.shape[:2])))
+    style = "max-width: 100%" + "; image-rendering: pixelated" * (width > 2 * pixels.shape[1])
+    data = base64.b64encode(file.getvalue()).decode()
+    return f'<img alt="{escape(name)}" width="{width}" style="{style}" src="data:image/png;base64,{data}">', note
+
+
+def figure(name: str, value: Any, axes: Axes, grid: Axes, role: str = "") -> str:
+    notes = [role] * bool(role) + [describe_shape(value.shape)] * bool(axes)
+    if not isinstance(value, np.ndarray):
+        body = "a sparse matrix" if hasattr(value, "nnz") else "a linear operator"
+    elif value.size <= 8:
+        body = ", ".join(f"{entry:.7g}" for entry in value.ravel())
+    elif sum(length > 1 for length in value.shape) == 1:
+        body = chart(axes[int(np.argmax(value.shape))], np.arange(value.size), {name: value.ravel()})
+    else:
+        pixels, cuts = _plane(value, axes, grid)
+        body, shades = _picture(pixels, name)
+        notes += [*cuts, shades]
+    caption = f"<b>{escape(name + listed(axes) * bool(axes))}</b> <small>{escape('; '.join(notes))}</small>"
+    return f'<figure style="margin: 0; max-width: 100%"><figcaption>{caption}</figcaption>{body}</figure>'
