@@ -1,6 +1,7 @@
 """Generated source on disk, named by its content, with numba's machine code beside it."""
 
 import atexit
+import contextlib
 import functools
 import gc
 import hashlib
@@ -70,6 +71,17 @@ def _write(name: str, source: bytes) -> Path:
     raise OSError("no folder for compiled kernels can be written; set PROXLANG_CACHE to one")
 
 
+@contextlib.contextmanager
+def _taking_turns(path: Path) -> Iterator[None]:
+    """Of processes that start together, one compiles and the others then load. Nothing breaks without the lock."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            fcntl.flock(stack.enter_context(path.with_suffix(".lock").open("a")), fcntl.LOCK_EX)
+        yield
+
+
 def _execute(name: str, path: Path, source: str) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
@@ -92,7 +104,8 @@ def load(source: str) -> ModuleType:
             name = _name(source)
             path = _write(name, source.encode())
             try:
-                _loaded[source] = _execute(name, path, source)
+                with _taking_turns(path):
+                    _loaded[source] = _execute(name, path, source)
             except Exception:
                 # A damaged entry fails in many ways. A fault of the source itself is raised again below.
                 for entry in path.parent.glob(f"__pycache__/{name}.*"):

@@ -1,6 +1,7 @@
 """Prints a kernel as a C-callable numba function over a range of rows."""
 
 import functools
+import re
 from dataclasses import dataclass
 
 from proxlang.backends.printer import COMBINED, INFIX, Printer, Scope, indent
@@ -24,6 +25,9 @@ to_real = to_{dtype}
 @cfunc(KERNEL_SIGNATURE, cache=True, error_model="numpy", no_rewrites=True)
 def {name}(table, schedule, begin, end):
 """
+# lanes.py has these; it is not imported here, since it loads numba.
+_CALLED = """pointer load gather store splat lane_indices any_lane lane_sum lane_max lane_min where minimum maximum
+absolute negation add sub mul div neg both either lt le eq sqrt exp log floor sin cos integer to_float32 to_float64"""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ def _first_lane(index: Expr, axis: str, scope: Scope) -> Expr | None:
 
 
 class CpuPrinter(Printer):
+    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range min"))
+
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel)
         # A reduction is one long chain of additions; two registers' worth of lanes hide half its latency.
@@ -83,13 +89,13 @@ class CpuPrinter(Printer):
         target, inside = node.data
         index = [self.within(i, axis, inside) for i, axis in zip(node.args, target.axes, strict=True)]
         if not scope.varies(node):
-            text = f"{target.name}[{self._position(target, index, scope)}]"
+            text = f"{self.names[target]}[{self._position(target, index, scope)}]"
         elif (first := self._consecutive(node, scope)) is not None:
-            text = f"load({target.name}, {self._position(target, [*index[:-1], first], scope)}, {self.lanes})"
+            text = f"load({self.names[target]}, {self._position(target, [*index[:-1], first], scope)}, {self.lanes})"
         else:
             # Lanes in the padding hold arbitrary indices, whatever the caller promised.
             index = [clip(i, 0, size(axis) - 1) for i, axis in zip(node.args, target.axes, strict=True)]
-            text = f"gather({target.name}, {self._position(target, index, scope)})"
+            text = f"gather({self.names[target]}, {self._position(target, index, scope)})"
         return text if target.dtype in (self.kernel.dtype, "int32") else f"to_real({text})"
 
     def _consecutive(self, node: Expr, scope: Scope) -> Expr | None:
@@ -112,15 +118,15 @@ class CpuPrinter(Printer):
         totalled = {total.field for total in kernel.totals}
         for k, target in enumerate(self.fields, 2 * len(self.axes)):
             if target not in totalled:
-                self.root.lines.append(f"{target.name} = pointer(table[{k}], {target.dtype})")
+                self.root.lines.append(f"{self.names[target]} = pointer(table[{k}], {target.dtype})")
         for k, total in enumerate(kernel.totals, 2 * len(self.axes) + len(self.fields)):
-            self.root.lines.append(f"{total.field.name} = pointer(table[{k}], float64)")
+            self.root.lines.append(f"{self.names[total.field]} = pointer(table[{k}], float64)")
         body = self._loops() if kernel.space else self._single_point()
         return HEADER.format(dtype=kernel.dtype, name=kernel.name) + "\n".join(indent(body)) + "\n"
 
     def _single_point(self) -> list[str]:
         targets = [(s.field, s.value) for s in self.kernel.stores] + [(t.field, t.value) for t in self.kernel.totals]
-        writes = [f"{target.name}[0] = {self.value(value, self.root)}" for target, value in targets]
+        writes = [f"{self.names[target]}[0] = {self.value(value, self.root)}" for target, value in targets]
         return self.root.lines + writes
 
     def _loops(self) -> list[str]:
@@ -132,15 +138,14 @@ class CpuPrinter(Printer):
         for store in kernel.stores:
             position = self._position(store.field, [*map(coord, kernel.space[:-1]), coord("#first")], point)
             value = self.value(store.value, point)
-            writes.append(
-                f"store({store.field.name}, {position}, {value if point.varies(store.value) else self.widened(value)})"
-            )
+            value = value if point.varies(store.value) else self.widened(value)
+            writes.append(f"store({self.names[store.field]}, {position}, {value})")
         for total in kernel.totals:
             name, neutral = self.fresh("total"), IDENTITY[total.reduction]
             before.append(f"{name} = {self.widened(self.value(lift(neutral), point))}")
             term = self.value(where(live, total.value, neutral), point)
             writes.append(f"{name} = {COMBINED[total.reduction].format(name, term)}")
-            after.append(f"{total.field.name}[row] = lane_{total.reduction}({name})")
+            after.append(f"{self.names[total.field]}[row] = lane_{total.reduction}({name})")
         if len(kernel.space) == 1:
             head, limits = [], f"row * {CHUNK}, min(n_{last}, (row + 1) * {CHUNK})"
         else:

@@ -81,7 +81,7 @@ class Scales:
 
     def _room(self) -> float:
         """By how much all steps may be lengthened: absolute row sums overstate a matrix of mixed signs by far."""
-        session, plan = self._session, self._session.plan
+        session = self._session
         if not session.build(may_cancel):
             return 1.0
         steps, length = session.build(power_iteration)

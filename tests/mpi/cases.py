@@ -59,7 +59,7 @@ def main(folder):
     warnings.simplefilter("ignore", proxlang.ProxWarning)
     found = {name: findings(problem(name).solve(comm=comm)) for name in CASES}
     for name in CASES:
-        found[name]["resumed"] = findings(resumed_twice(problem(name), Path(folder, name), (1, 1), comm=comm))
+        found[name]["resumed"] = findings(resumed_twice(problem(name), Path(folder, name), (2, 1), comm=comm))
     rof = problem("rof")
     found["warm"] = findings(rof.solve(comm=comm, start={"u": found["rof"]["arrays"]["u"]}, max_iter=1))
     found["stopped"] = findings(rof.solve(comm=comm, callback=lambda _: comm.rank == 1))

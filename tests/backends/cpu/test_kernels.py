@@ -113,3 +113,12 @@ def test_the_inner_loops_are_vectorised_and_stay_in_float32(text, shape):
         arithmetic = re.findall(r"= f(?:add|sub|mul|div) (?:contract )?(<8 x float>|float|double)", code)
         assert "double" not in arithmetic
         assert arithmetic.count("<8 x float>") >= 6
+
+
+def test_a_field_may_have_any_name_that_the_printed_code_uses():
+    from proxlang.backends.cpu import lanes, printer
+
+    assert set(lanes.__all__) <= printer.CpuPrinter.RESERVED
+    fields = [Field(name, ("x",), "float32") for name in ("first", "load", "n_x", "v1", "row")]
+    kernel = Kernel("named", ("x",), "float32", (Store(fields[-1], expr.add_up(f.at() for f in fields[:-1])),))
+    np.testing.assert_array_equal(run([kernel], {"x": 3}, dict.fromkeys(fields, [1, 2, 3]), fields[-1:]), [[4, 8, 12]])

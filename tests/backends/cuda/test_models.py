@@ -87,7 +87,7 @@ def _traffic(name, iterations):
     return arrays, sum(call.args[0]._real is np.float64 for call in spies["__call__"]) / tests
 
 
-@pytest.mark.parametrize("name", ["rof", "deblur"])
+@pytest.mark.parametrize("name", ["rof", "deblur", "min_norm"])
 def test_iterating_moves_no_array_and_only_stopping_tests_use_float64(device, name):
     (arrays, doubles), (arrays_later, doubles_later) = (device(_traffic, name, count) for count in (2, 80))
     assert 0 < arrays == arrays_later
