@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,8 +11,8 @@ import numpy as np
 from proxlang.kernel.form import Step
 from proxlang.relax.entropy.concave import Concave
 from proxlang.relax.entropy.surrogate import OFFSET
-from proxlang.relax.entropy.tangents import shortfall, tangents
-from proxlang.solve.convex import BATCH_SECONDS, ConvexSolver
+from proxlang.relax.entropy.tangents import joined, shortfall, tangents
+from proxlang.solve.convex import ConvexSolver
 from proxlang.solve.iteration import iteration
 from proxlang.solve.measure import Measure
 from proxlang.solve.methods import Balanced
@@ -35,8 +34,9 @@ class Damped(Balanced):
 
 
 def period(plan: Plan, concave: tuple[Concave, ...]) -> list[Step]:
-    """One program, so that the tangents join the sweep that keeps rows in the cache."""
-    return [*plan.build(tangents, concave).linear, *plan.build(iteration, Damped.variant) * PERIOD]
+    """One program, so that its kernels share the sweep that keeps rows in the cache."""
+    plain = plan.build(iteration, Damped.variant)
+    return [*joined(plan.build(tangents, concave).linear, plain), *plain * (PERIOD - 1)]
 
 
 def with_concave_terms(solver: ConvexSolver, concave: tuple[Concave, ...]) -> Measure:
@@ -46,9 +46,10 @@ def with_concave_terms(solver: ConvexSolver, concave: tuple[Concave, ...]) -> Me
         return measure
     steps, totals = solver.session.build(shortfall, concave)
     solver.session.run(steps)
-    shift = sum(solver.session.workspace.read(totals)) - solver.evaluate.number(OFFSET)
+    parts = [*solver.session.workspace.read(totals), -solver.evaluate.number(OFFSET)]
+    shift, magnitude = sum(parts), measure.magnitude + sum(map(abs, parts))
     bound = None if measure.bound is None else measure.bound + shift
-    return replace(measure, energy=measure.energy + shift, dual=measure.dual + shift, bound=bound)
+    return replace(measure, energy=measure.energy + shift, dual=measure.dual + shift, bound=bound, magnitude=magnitude)
 
 
 class Descent:
@@ -60,6 +61,12 @@ class Descent:
         solver.method = Damped(solver.session, solver.scales)
         self._session.program(self._period)
         self._batch = 1
+        # With every unknown in a bounded set, no fall of the energy is one without end.
+        self._is_confined = all(
+            v.domain.axis
+            or np.isfinite([solver.evaluate(v.domain.low).min(), solver.evaluate(v.domain.high).max()]).all()
+            for v in solver.energy.variables
+        )
         self.status: str | None = None
         self.is_settling = False
 
@@ -75,9 +82,9 @@ class Descent:
         monitor = self._solver.monitor
         periods = (min(count, monitor.iterations_left) - 1) // PERIOD
         while periods > 0 and not monitor.stop:
-            batch, start = min(periods, self._batch), time.perf_counter()
+            batch, started = min(periods, self._batch), monitor.seconds
             self._session.run(self._period, self._solver.method.rows(batch))
-            self._batch = max(1, int(BATCH_SECONDS * batch / (time.perf_counter() - start + 1e-9)))
+            self._batch = monitor.next_batch(batch, started)
             monitor.iterations += batch * PERIOD
             periods -= batch
             monitor.beat()
@@ -118,7 +125,7 @@ class Descent:
                 return
             self.is_settling = done > roaming
             yield measure, error
-            if measure.energy < -RUNAWAY * scale:
+            if measure.energy < -RUNAWAY * scale and not self._is_confined:
                 self.status = "unbounded"
             else:
                 self.status = "converged" if error <= tol else monitor.stop

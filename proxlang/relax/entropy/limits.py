@@ -163,6 +163,22 @@ class Limits:
                 message = f"the volumes of the labels of {name} must add up to {points}, not {total}"
                 raise InputError(str(blame.error(message)))
 
+    @property
+    def contradiction(self) -> str:
+        """Where constraints on single entries leave no discrete value, though they may leave a relaxed one."""
+        axes, label = self.variable.axes, self.variable.domain.axis
+        if not (self.never_zero.any() or self.never_one.any()):
+            return ""
+        never_zero, never_one = (np.broadcast_to(never, self.shape) for never in (self.never_zero, self.never_one))
+        broken = never_zero & never_one
+        if label:
+            along, axes = axes.index(label), without(axes, [label])
+            broken = broken.any(axis=along) | never_one.all(axis=along) | (never_zero.sum(axis=along) > 1)
+        if not broken.any():
+            return ""
+        place = _place(axes, tuple(map(int, np.argwhere(broken)[0])))
+        return f"the constraints leave {self.variable.name} {'no label' if label else 'neither 0 nor 1'}{place}"
+
     def preference(self, soft: Array) -> Array:
         """The relaxed values, with entries that have no choice moved far beyond all others."""
         if not (self.never_zero.any() or self.never_one.any()):

@@ -72,6 +72,9 @@ class Run:
         self._solver = solver = reading.solver(self._options, self._monitor, self._lines)
         if solver.infeasible:
             return self._failure(solve_convex(solver.energy, solver.evaluate, self._options, self._monitor))
+        if reason := next(filter(None, (limits.contradiction for limits in reading.limits)), ""):
+            guess = {name: np.array(value) for name, value in solver.survey.start.items()}
+            return self._failure(Outcome("infeasible", guess, math.nan, reason=reason))
         with solver:
             if self._discrete and self._given.keys() >= set(self._names):
                 self._choice.consider(solver, self._given, thorough=False)

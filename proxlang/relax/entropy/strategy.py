@@ -16,13 +16,13 @@ from proxlang.graph.node import Node, walk
 from proxlang.kernel.form import Step
 from proxlang.relax.base import Strategy, strategy
 from proxlang.relax.entropy.concave import DISCRETE_FLOOR, Concave, entropy_term, separate, summed, with_weight_added
-from proxlang.relax.entropy.descent import PERIOD, REWEIGHTING_PERIOD
+from proxlang.relax.entropy.descent import PERIOD, REWEIGHTING_PERIOD, period
 from proxlang.relax.entropy.limits import Limits
 from proxlang.relax.entropy.perimeter import Perimeter
 from proxlang.relax.entropy.rounding import has_free_threshold
 from proxlang.relax.entropy.run import RAISED, Reading, Run
 from proxlang.relax.entropy.surrogate import Lines, placeholders, slope_name, surrogate
-from proxlang.relax.entropy.tangents import tangents
+from proxlang.relax.entropy.tangents import shortfall, tangents
 from proxlang.solve.convex import ConvexSolver
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
@@ -170,11 +170,12 @@ class EntropyRelaxation(Strategy):
 
     def kernels(self) -> list[Step]:
         solver = self._solver()
-        steps, own = (
-            solver.kernels(),
-            plan_for(solver.saddle, solver.first_dtype).build(tangents, self._reading.concave),
-        )
-        return [*steps, *own.linear, *own.reweight]
+        plan, concave = plan_for(solver.saddle, solver.first_dtype), self._reading.concave
+        if not concave:
+            return solver.kernels()
+        own = plan.build(tangents, concave)
+        descent = [*own.linear, *own.reweight, *plan.build(period, concave), *plan.build(shortfall, concave)[0]]
+        return list(dict.fromkeys([*solver.kernels(), *descent]))
 
     def solve(self, monitor: Monitor) -> Outcome:
         return Run(self._reading, self.options, monitor).solve()

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from proxlang.atoms.base import Match, Piece
 from proxlang.atoms.norms import Euclidean
-from proxlang.kernel.expr import Expr, Field, add_up, maximum
-from proxlang.kernel.form import Step, Store, Total
+from proxlang.kernel.expr import Expr, Field, add_up, maximum, rebuild
+from proxlang.kernel.form import Kernel, Step, Store, Total
 from proxlang.relax.entropy.concave import Concave, norm_in
 from proxlang.relax.entropy.surrogate import slope_name, slope_node
 from proxlang.solve.plan import Plan, read
@@ -53,6 +53,28 @@ def tangents(plan: Plan, concave: tuple[Concave, ...]) -> Tangents:
             stores.append(Store(block.field(at), -depth * term.slope(z, known)))
         out.emit("slope", stores)
     return Tangents(linear.steps, reweight.steps, weights)
+
+
+def joined(tangent: list[Step], iteration: list[Step]) -> list[Step]:
+    """An iteration on new tangents. If they need only a point's own values, the primal kernel itself takes them."""
+    first = next((k for k, step in enumerate(iteration) if any(set(step.reads) & set(t.writes) for t in tangent)), None)
+    if len(tangent) != 1 or first is None:
+        return [*tangent, *iteration]
+    slopes, primal, before = tangent[0], iteration[first], iteration[:first]
+    if not (isinstance(slopes, Kernel) and isinstance(primal, Kernel) and slopes.space == primal.space):
+        return [*tangent, *iteration]
+    new = {store.field.at(): store.value for store in slopes.stores}
+
+    def renewed(node: Expr) -> Expr:
+        if node not in new:
+            new[node] = rebuild(node, [renewed(arg) for arg in node.args])
+        return new[node]
+
+    stores = (*slopes.stores, *(replace(store, value=renewed(store.value)) for store in primal.stores))
+    kernel = replace(primal, name=f"{primal.name}_on_tangent", stores=stores)
+    if any(field in kernel.writes and any(offset != 0 for offset in offsets) for field, offsets in kernel.offsets()):
+        return [*tangent, *iteration]
+    return [*before, kernel, *iteration[first + 1 :]]
 
 
 def shortfall(plan: Plan, concave: tuple[Concave, ...]) -> tuple[list[Step], list[Field]]:

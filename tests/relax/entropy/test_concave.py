@@ -73,6 +73,29 @@ def test_an_energy_without_a_least_value():
     assert bound("", "sum((u - f)^2) - 1.2 * sum(u^2)").solve(dtype="float64").status == "unbounded"
 
 
+@pytest.mark.parametrize("scale", [-0.5, 3.5])
+def test_a_binary_energy_is_never_unbounded(scale):
+    problem = bound("in {0, 1}", "sum(abs(f) * u) - exp(w * sum(u))", w=scale)
+    result = problem.solve()
+    assert result.status == "converged"
+    assert result.energy == pytest.approx(min(-1, np.abs(F).sum() - np.exp(7 * scale)))
+
+
+def test_a_descent_ends_at_an_optimum_of_zero():
+    result = bound("", "sum(u^2) + w * sum(log(1 + abs(u)))").solve(max_iter=1000)
+    assert (result.status, result.energy) == ("converged", 0)
+
+
+@pytest.mark.parametrize(("argument", "is_joined"), [("u", True), ("grad(u)", False)])
+def test_the_primal_kernel_takes_the_tangent_unless_that_needs_a_neighbour(argument, is_joined):
+    model = proxlang.compile(f"grid x\ninput f[x]\nvar u[x]\nminimize sum((u - f)^2) - 0.1 * sum({argument}^2)")
+    operator = np.eye(len(F)) if is_joined else np.diff(np.eye(len(F)), axis=0)
+    problem = model.bind(f=F)
+    assert ("on_tangent" in problem.emit()) == is_joined
+    critical = np.linalg.solve(np.eye(len(F)) - 0.1 * operator.T @ operator, F)
+    assert problem.solve(tol=1e-8)["u"] == pytest.approx(critical, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "energy",
     [

@@ -265,9 +265,19 @@ def test_faults_are_named(line, message):
         proxlang.compile(BINARY + line).bind(cost=np.zeros((3, 4)))
 
 
-def test_contradictory_pixels_are_infeasible():
-    with pytest.warns(ProxWarning):
-        assert proxlang.compile(BINARY + "subject to u >= 2").bind(cost=np.zeros((3, 4))).solve().status == "infeasible"
+@pytest.mark.parametrize(
+    ("model", "line", "reason"),
+    [
+        (BINARY, "u >= 2", None),
+        (BINARY, "(x == 2) * (u - 0.5) == 0", "leave u neither 0 nor 1 at y = 0, x = 2"),
+        (LABELS, "u <= 0.9 + (y < 1)", "leave u no label at y = 1, x = 0"),
+        (LABELS, "u >= 0.1 * (l < 2)", "leave u no label at y = 0, x = 0"),
+    ],
+)
+def test_contradictory_pixels_are_infeasible(model, line, reason):
+    problem = proxlang.compile(f"{model}subject to {line}").bind(cost=np.zeros((3, 4, 4)[: 2 + (model is LABELS)]))
+    with pytest.warns(ProxWarning, match=reason):
+        assert problem.solve().status == "infeasible"
 
 
 @pytest.mark.parametrize(
