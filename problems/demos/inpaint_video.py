@@ -25,4 +25,4 @@ def demo() -> Demo:
         given = np.where(inputs["known"], inputs["f"], 0.5)
         return [Panel("given", np.concatenate(given[frames])), Panel("result", np.concatenate(result["u"][frames]))]
 
-    return Demo(inputs, panels)
+    return Demo(inputs, panels, {"tol": 1e-3})

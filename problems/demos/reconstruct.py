@@ -23,4 +23,4 @@ def demo() -> Demo:
             Panel("truth", shaded(true)),
         ]
 
-    return Demo(model_inputs([evidence(views, grid) for views in frames]), panels)
+    return Demo(model_inputs([evidence(views, grid) for views in frames]), panels, {"tol": 1e-3})

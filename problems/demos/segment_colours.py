@@ -1,8 +1,12 @@
 """A cat in five colours."""
 
-from proxlang.problems.demo import Demo, Panel, photograph
+from proxlang.problems.demo import Demo, Panel, Results, photograph
 
 
 def demo() -> Demo:
     picture = photograph("chelsea")
-    return Demo({"f": picture}, lambda result: [Panel("photograph", picture), Panel("five colours", result["painted"])])
+
+    def panels(result: Results) -> list[Panel]:
+        return [Panel("photograph", picture), Panel("five colours", result["painted"])]
+
+    return Demo({"f": picture}, panels, {"tol": 1e-3})

@@ -27,7 +27,7 @@ BEHIND = 4  # voxels behind a vote that it takes for solid
 OUTSIDE, PRIOR, CARVING, SUPPORT, ATTRACTION, LEAST_WEIGHT = 3.0, 0.3, 0.7, 0.35, 0.5, 0.1
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evidence:
     cost: Array  # the log-odds against a voxel's being inside
     weight: Array  # photo-inconsistency: 1 where no view sees a surface

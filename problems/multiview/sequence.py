@@ -17,6 +17,8 @@ R = TypeVar("R", bound=Results)
 def model_inputs(window: Sequence[Evidence], volume: int | None = None) -> dict[str, Array]:
     """Without `volume`, all frames get the median of the numbers of voxels that are more likely in than out."""
     cost, weight = np.stack([frame.cost for frame in window]), np.stack([frame.weight for frame in window])
+    for t, frame in enumerate(window):
+        frame.cost, frame.weight = cost[t], weight[t]  # the same values, held once
     stillness = np.ones_like(cost)
     for t in range(len(window) - 1):
         np.exp(-np.abs(cost[t + 1] - cost[t]), out=stillness[t])

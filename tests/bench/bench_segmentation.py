@@ -1,0 +1,86 @@
+"""Table 1 and Figure 3 of the entropy paper, and the cost of an iteration."""
+
+import warnings
+
+import numpy as np
+from scipy import ndimage
+
+import proxlang
+from proxlang.problems.demo import photograph
+from proxlang.problems.partitions import junction_cost, square_and_rectangle
+from tests.bench.harness import Skipped, best_times
+
+
+def timed_solve(problem):
+    problem.solve(max_iter=20)
+    result = problem.solve()
+    assert result.status == "converged"
+    return result
+
+
+def junction_table(report, size=128):
+    cost, rows = junction_cost(size, turn=1 / 8), []
+    for name, model in (("Zach", "segment"), ("pairwise", "segment_pairwise")):
+        plain, sharp = (timed_solve(proxlang.load(model).bind(cost=cost, theta=theta)) for theta in (0, 0.02))
+        for theta, r in ((0, plain), (0.02, sharp)):
+            energies = (r.lower_bound, r.relaxed_energy - theta * r.entropy, r.energy)
+            figures = (*(f"{e:.1f}" for e in energies), f"{r.gap:.3f}", f"{r.entropy:.0f}", r.iterations, r.seconds)
+            rows.append((name, theta, *figures))
+        report.target(f"{name}: rounded energy, with entropy over without", sharp.energy / plain.energy, at_most=0.9999)
+        report.target(f"{name}: entropy, without over with", plain.entropy / sharp.entropy, at_least=4)
+    report.table(
+        ("relaxation", "theta", "bound", "relaxed", "rounded", "gap", "entropy", "iterations", "seconds"), rows
+    )
+
+
+def neutral_rectangle(report, side=32):
+    cost, rows, found = square_and_rectangle(side), [], {}
+    for theta in (0, 0.03, 0.1):
+        result = timed_solve(proxlang.load("segment_volume").bind(cost=cost, volume=2 * side**2, theta=theta))
+        blob = (result["u"] > 0) & (cost == 0)
+        # The second moment about the centroid is least for a disc.
+        roundness = blob.sum() / (2 * np.pi) / np.var(np.nonzero(blob), axis=1).sum()
+        found[theta] = result.energy, roundness, abs(blob.sum() - side**2)
+        figures = f"{result.energy:.1f}", f"{result.entropy:.0f}", blob.sum(), ndimage.label(blob)[1], float(roundness)
+        rows.append((theta, *figures, result.iterations, result.seconds))
+    report.table(("theta", "energy", "entropy", "area", "pieces", "roundness", "iterations", "seconds"), rows)
+    report.target("rectangle: energy saved by entropy", found[0][0] - found[0.03][0], at_least=1)
+    report.target("rectangle: roundness of the blob (a disc has 1)", found[0.03][1], at_least=0.95)
+    report.target("rectangle: error of its area", found[0.03][2], at_most=0)
+
+
+def iteration_cost(report, iterations=800):
+    """Whole solves, with their stopping tests and roundings. With entropy, the second half is the descent."""
+    picture, levels = photograph("camera"), np.linspace(0, 1, 8, dtype=np.float32)
+    cost = np.square(picture[..., None] - levels)
+    plain, sharp = (proxlang.load("segment").bind(cost=cost, lam=10, theta=theta) for theta in (0, 0.02))
+    sharp.solve(max_iter=20), plain.solve(max_iter=20)
+    whole = descent = np.inf
+    for _ in range(3):
+        whole = min(whole, plain.solve(tol=0, max_iter=iterations // 2).seconds / (iterations // 2))
+        result = sharp.solve(tol=0, max_iter=iterations)
+        halfway = next(test for test in result.history if test.iteration == iterations // 2)
+        descent = min(descent, (result.seconds - halfway.seconds) / (iterations // 2))
+    report.target("an entropy iteration over a plain one, 8 labels at 512 x 512", descent / whole, at_most=1.3)
+    try:
+        from pyproximal.optimization.segmentation import Segment
+    except ImportError:
+        raise Skipped("PyProximal is not installed") from None
+
+    def peer(count):
+        return lambda: Segment(picture, levels, 10.0, 1.0, niter=count, kwargs_simplex={"engine": "numba"})
+
+    peer(1)()
+    times = best_times({1: peer(1), 3: peer(3)}, rounds=2)
+    theirs = (times[3] - times[1]) / 2
+    report.table(
+        ("", "ms per iteration"), [("plain", 1e3 * whole), ("entropy", 1e3 * descent), ("PyProximal", 1e3 * theirs)]
+    )
+    report.target("PyProximal's Segment over an entropy iteration", theirs / descent, at_least=20)
+
+
+def run(report):
+    with warnings.catch_warnings(action="ignore", category=proxlang.ProxWarning):
+        junction_table(report)
+        neutral_rectangle(report)
+        iteration_cost(report)
