@@ -45,6 +45,7 @@ class Choice:
         }
         self._best: Candidate | None = None  # with its discrete unknowns at one bit for each entry
         self.latest_energy = math.inf
+        self.gains_by_thoroughness = bool(self._repairs) or any(map(rounding.has_free_threshold, limits))
 
     def _score(self, solver: ConvexSolver, values: Mapping[str, Array], slack: float) -> Candidate:
         """The certificate kernels are far faster and leaner than NumPy, but see only a stand-in for some energies."""

@@ -24,7 +24,8 @@ REWEIGHTING_PERIOD = 40  # the same for a norm's weight, which passes through th
 # Tangents that come so soon let the iterate roam, which takes it off plateaus but need not end. After this many
 # iterations for each point along the grid, the period grows towards that of exact DC steps, which only descend.
 ROAMING, SETTLING_PERIOD = 8, 256
-FIRST_TEST, SPACING = 48, 0.4
+# With its rounding, a stopping test costs about twenty iterations.
+FIRST_TEST, LEAST_STRETCH, SPACING = 48, 128, 0.4
 
 
 class Damped(Balanced):
@@ -115,7 +116,8 @@ class Descent:
         )
         self._renew()
         while self.status is None:
-            self._advance(max(FIRST_TEST, int(SPACING * (monitor.iterations - first))), every)
+            done = monitor.iterations - first
+            self._advance(max(LEAST_STRETCH, int(SPACING * done)) if done else FIRST_TEST, every)
             measure, done = with_concave_terms(solver, self._concave), monitor.iterations - first
             # A bound of one linearised problem says nothing about the next, so each test has a verdict of its own.
             error = Verdict(tol, None, True).record(done, measure)

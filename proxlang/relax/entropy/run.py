@@ -175,7 +175,7 @@ class Run:
             del better
             status = self._descend(descent)
         assert status is not None
-        if status not in FAILURES:
+        if status not in FAILURES and self._choice.gains_by_thoroughness:
             self._round(thorough=True)
         last = self._snapshot()
         if status == "converged" and relaxed != "converged" and self._reading.lines.bound_from_below:
