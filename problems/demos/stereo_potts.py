@@ -1,19 +1,15 @@
-"""A disc in front of a wall, at disparities of 12 and 4 pixels."""
+"""A rendered pair with slanted and curved surfaces; the right picture is noisy."""
 
-from proxlang.problems.demo import Demo, Panel, Results, heat_colours
-from proxlang.problems.motion import moving_disc
+from proxlang.problems.demo import Demo, Panel, Results, heat_colours, with_gaussian_noise
+from proxlang.problems.demos._depth_scene import MAX_DISPARITY, scored, view
 
 
 def demo() -> Demo:
-    scene = moving_disc(disc=(-12, 0), pan=(-4, 0), noise=0.01)
-    truth = -scene.flow[..., 0]
+    (left, truth), right = view(), with_gaussian_noise(view(right=True)[0], 0.02)
+    inputs = {"left": left.mean(axis=-1), "right": right.mean(axis=-1), "max_disparity": MAX_DISPARITY}
 
     def panels(result: Results) -> list[Panel]:
-        wrong = (result["d"] != truth).mean()
-        return [
-            Panel("left view", scene.first),
-            Panel("truth", heat_colours(truth, 0, 15)),
-            Panel(f"result, {wrong:.1%} off", heat_colours(result["d"], 0, 15)),
-        ]
+        true_colours = heat_colours(truth, 0, MAX_DISPARITY)
+        return [Panel("left view", left), Panel("truth", true_colours), scored("result", result["d"], truth)]
 
-    return Demo({"left": scene.first, "right": scene.second}, panels)
+    return Demo(inputs, panels, {"tol": 1e-3})

@@ -15,6 +15,7 @@ from proxlang.solve.result import Outcome
 @strategy
 class Pairwise(Strategy):
     name = "pairwise"
+    resumes = True
 
     @classmethod
     def claims(cls, energy: Energy) -> bool:
@@ -35,4 +36,4 @@ class Pairwise(Strategy):
         return self._driver.kernels()
 
     def solve(self, monitor: Monitor) -> Outcome:
-        return self._driver.solve(monitor)
+        return self._driver.solve(monitor, self.checkpoint)

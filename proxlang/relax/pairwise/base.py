@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from proxlang.graph.axes import Array
+from proxlang.solve.checkpoint import State
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class Reading:
 
 
 class Method(ABC):
+    name: ClassVar[str]
     spacing: int  # the fewest iterations between two readings
 
     @abstractmethod
@@ -27,6 +30,13 @@ class Method(ABC):
 
     @abstractmethod
     def warm_state(self) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def state(self) -> State:
+        """All that `restore` needs to go on as if nothing had happened."""
+
+    @abstractmethod
+    def restore(self, saved: State) -> None: ...
 
     @abstractmethod
     def close(self) -> None: ...

@@ -13,7 +13,7 @@ from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import HostStep, Step
-from proxlang.relax.pairwise import expansion, native
+from proxlang.relax.pairwise import moves, native
 from proxlang.relax.pairwise.base import Method
 from proxlang.relax.pairwise.explain import describe
 from proxlang.relax.pairwise.first_order import AugmentedLagrangian, FirstOrder, PrimalDual, Smoothing
@@ -22,17 +22,14 @@ from proxlang.relax.pairwise.model import PairwiseModel
 from proxlang.relax.pairwise.network import Network
 from proxlang.relax.pairwise.penalties import Penalties
 from proxlang.relax.pairwise.search import Search
+from proxlang.solve.checkpoint import Checkpoint
 from proxlang.solve.monitor import HEARTBEAT, Monitor
 from proxlang.solve.options import Options
 from proxlang.solve.result import Outcome
 from proxlang.solve.written import violation
 
-ON_HOST: dict[str, type[Messages]] = {"trws": Trws, "mplp": Mplp}
-IN_KERNELS: dict[str, type[FirstOrder]] = {
-    "primal-dual": PrimalDual,
-    "smoothing": Smoothing,
-    "augmented-lagrangian": AugmentedLagrangian,
-}
+ON_HOST: dict[str, type[Messages]] = {kind.name: kind for kind in (Trws, Mplp)}
+IN_KERNELS: dict[str, type[FirstOrder]] = {kind.name: kind for kind in (PrimalDual, Smoothing, AugmentedLagrangian)}
 METHODS = (*ON_HOST, *IN_KERNELS, "expansion")
 MOST_POINTS = 2**30 - 1
 
@@ -62,7 +59,7 @@ class Driver:
     def _check_memory(self) -> None:
         model, names = self._model, [labels.name for labels in self._model.labels]
         layers = [names.index(pair.unknown) for pair in model.terms.pairs]
-        each = 8 * math.prod(model.counts) + 32 * len(layers) + expansion.bytes_per_point(len(layers))
+        each = 8 * math.prod(model.counts) + 32 * len(layers) + moves.bytes_per_point(len(layers))
         if kind := (ON_HOST | IN_KERNELS).get(self._method):
             each += kind.bytes_per_point(model.counts, layers, self.options)
         needed = each * model.size + (16 * max(model.counts) ** 2 if self._method in IN_KERNELS else 0)
@@ -79,21 +76,22 @@ class Driver:
         return describe(self._model, self._penalties.edges, self._method, self._simple)
 
     def kernels(self) -> list[Step]:
-        moves = HostStep("expansion", (), (), tuple)
+        cuts = HostStep("expansion", (), (), tuple)
         if self._method not in IN_KERNELS:
-            return [replace(moves, name=self._method), moves]
+            return [cuts] if self._method == "expansion" else [replace(cuts, name=self._method), cuts]
         shape = len(self._model.points), len(self._model.labels)
         kernels = IN_KERNELS[self._method].kernels(self._penalties.edges, *shape, self.options)
         anchoring = kernels.anchoring() if IN_KERNELS[self._method].anchored else []
-        return [*kernels.iteration(), *anchoring, *kernels.certificate(), moves]
+        return [*kernels.iteration(), *anchoring, *kernels.certificate(), cuts]
 
-    def solve(self, monitor: Monitor) -> Outcome:
+    def solve(self, monitor: Monitor, checkpoint: Checkpoint) -> Outcome:
         model, penalties = self._model, self._penalties
-        start = model.nearest(self.options.start or {})
+        saved = checkpoint.take()
+        start = saved["labelling"] if saved else model.nearest(self.options.start or {})
         table = np.empty((model.size, math.prod(model.counts)))
         for _ in model.tabulate(table):
-            if monitor.stop and monitor.seconds > HEARTBEAT:
-                return self._outcome(str(monitor.stop), start)
+            if monitor.stop not in (None, "max_iter") and monitor.seconds > HEARTBEAT:
+                return self._outcome(str(monitor.stop), start, saved["bound"] if saved else None)
         if np.isinf(least := table.min(axis=1)).any():
             reason = f"every label is forbidden at {model.place(int(least.argmax()))}"
             return replace(self._outcome("infeasible", start), reason=reason)
@@ -104,30 +102,28 @@ class Driver:
         with monitor.compiling():
             native.load("dead_ends")
         network.eliminate_dead_ends()
-        search = Search(network, start, self.options, monitor)
+        search = Search(network, start, self.options, monitor, checkpoint)
         if self._method == "expansion":
-            return self._outcome(search.expand(), search.labelling)
+            search.resume(saved, None)
+            return self._outcome(search.expand(), search.labelling, search.bound)
         with closing(self._open(network, monitor)) as method:
-            outcome = self._outcome(search.relax(method), search.labelling)
-            assert search.last is not None
-            outcome = replace(
-                outcome,
-                lower_bound=search.bound,
-                relaxed_bound=search.bound,
-                relaxed_energy=search.last.relaxed_energy,
-                duals=method.warm_state(),
-            )
-            return outcome if (x := method.probabilities()) is None else self._with_relaxed(outcome, x)
+            search.resume(saved, method)
+            del saved
+            status = search.relax(method)
+            duals, x = method.warm_state(), method.probabilities()
+        outcome = self._outcome(status, search.labelling, search.bound)
+        outcome = replace(outcome, relaxed_bound=search.bound, relaxed_energy=search.relaxed_energy, duals=duals)
+        return outcome if x is None else self._with_relaxed(outcome, x)
 
     def _open(self, network: Network, monitor: Monitor) -> Method:
         if self._method in ON_HOST:
             return ON_HOST[self._method](network, self.options, monitor)
         return IN_KERNELS[self._method](network, self.options, monitor, self._simple)
 
-    def _outcome(self, status: str, labelling: Array) -> Outcome:
+    def _outcome(self, status: str, labelling: Array, bound: float | None = None) -> Outcome:
         values = self._model.values(labelling)
         written = self.evaluate.having(values)
-        return Outcome(status, values, written.number(self.energy.objective), None, violation(self.energy, written))
+        return Outcome(status, values, written.number(self.energy.objective), bound, violation(self.energy, written))
 
     def _with_relaxed(self, outcome: Outcome, x: Array) -> Outcome:
         """`relaxed(d)` is the mean label under the relaxed solution."""

@@ -25,7 +25,7 @@ FIRST_ORDER = {
 def describe(model: PairwiseModel, edges: Sequence[Edges], method: str, simple: bool) -> str:
     names = [labels.name for labels in model.labels]
     lines = ["Pairwise model", *(f"  {labels}" for labels in model.labels)]
-    lines.append(f"  minimise Σ_p D_p({', '.join(names)})    the data term, tabulated")
+    lines.append(f"  minimise Σ_p D_p({', '.join(names)})    the data term, tabulated on the host")
     for each in edges:
         offsets = ", ".join(f"{shown(a)} = {k}" for a, k in zip(model.points, each.offsets, strict=True) if k)
         lines.append(f"    + Σ_p {PENALTIES[each.kind].format(names[each.layer])}    {each.kind}, q at {offsets}")
@@ -45,4 +45,6 @@ def describe(model: PairwiseModel, edges: Sequence[Edges], method: str, simple: 
         forms = {"Potts": "½ Σ_l |X_l(p) - X_l(q)|", "absolute": absolute}
         lines += [f"  {kind}: {form}" for kind, form in forms.items() if any(each.kind == kind for each in edges)]
         lines += [f"Method: {method}", f"  {FIRST_ORDER[method]}"]
-    return "\n".join([*lines, "After: rounding, and expansion moves unless the gap is within tol, on the host"])
+    return "\n".join(
+        [*lines, "After: roundings fused by graph cuts, then expansion moves unless the gap is within tol, on the host"]
+    )

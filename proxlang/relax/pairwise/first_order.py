@@ -1,7 +1,6 @@
 """Primal-dual, Nesterov smoothing and the augmented Lagrangian on the linear relaxation, in generated kernels."""
 
 import math
-import time
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
@@ -15,7 +14,7 @@ from proxlang.relax.pairwise.base import Method, Reading
 from proxlang.relax.pairwise.kernels import Kernels
 from proxlang.relax.pairwise.network import Network
 from proxlang.relax.pairwise.penalties import Edges
-from proxlang.solve.convex import BATCH_SECONDS
+from proxlang.solve.checkpoint import State, carried, field_state, restore_fields
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 
@@ -40,6 +39,7 @@ class FirstOrder(Method):
     single_tolerance: ClassVar[float] = 1e-5  # below this, the default is float64
     first_sigma: ClassVar[float]
     spacing = 25
+    _age = 0  # iterations since the momentum was reset
 
     @classmethod
     def dtype(cls, options: Options) -> str:
@@ -62,6 +62,10 @@ class FirstOrder(Method):
         self._by_levels = not simple and kernels.features and all(lifted for _, lifted in kernels.features)
         sizes = dict(zip(kernels.points + kernels.labels, network.shape + network.counts, strict=True))
         sizes |= {f"m{layer}": len(matrix) for layer, (matrix, _) in matrices.items()}
+        self._sizes, self._carried = (
+            sizes,
+            carried([*kernels.iteration(), *(kernels.anchoring() if self.anchored else [])]),
+        )
         self._workspace = workspace = backends.find(options.backend).workspace(sizes, options.threads)
         with monitor.compiling():
             self._iteration = workspace.program(kernels.iteration())
@@ -119,9 +123,9 @@ class FirstOrder(Method):
         """Given the two parts of the duality gap."""
 
     def iterate(self, most: int) -> int:
-        count, start = min(most, self._batch), time.perf_counter()
+        count, start = min(most, self._batch), self._monitor.seconds
         self._iteration.run(self._schedule(count))
-        self._batch = max(1, int(BATCH_SECONDS * count / (time.perf_counter() - start + 1e-9)))
+        self._batch = self._monitor.next_batch(count, start)
         return count
 
     def probabilities(self) -> Array:
@@ -153,11 +157,24 @@ class FirstOrder(Method):
     def warm_state(self) -> dict[str, Array]:
         return {f"#{field.name}": self._workspace.download(field) for field in (self._kernels.x, *self._kernels.y)}
 
+    def state(self) -> State:
+        return {
+            "fields": field_state(self._workspace, self._carried),
+            "sigma": self._sigma,
+            "age": self._age,
+            "bound": self._best,
+        }
+
+    def restore(self, saved: State) -> None:
+        restore_fields(self._workspace, self._carried, saved["fields"], self._sizes)
+        self._sigma, self._age, self._best = saved["sigma"], saved["age"], saved["bound"]
+
     def close(self) -> None:
         self._workspace.close()
 
 
 class PrimalDual(FirstOrder):
+    name = "primal-dual"
     first_sigma = 0.7
 
     def _schedule(self, count: int) -> Array:
@@ -171,9 +188,9 @@ class Smoothing(FirstOrder):
     less a positive term that only the smoothing brings in, so the dual value itself is what is reported.
     """
 
+    name = "smoothing"
     single_tolerance = 1e-3
     first_sigma, growth = 8.0, 3.0
-    _age = 0  # iterations since the momentum was reset
 
     def _schedule(self, count: int) -> Array:
         ages, self._age = self._age + np.arange(count), self._age + count
@@ -190,5 +207,6 @@ class Smoothing(FirstOrder):
 class AugmentedLagrangian(Smoothing):
     """With the slack variables minimised out, the inner problem is the smoothed one, centred on the multipliers."""
 
+    name = "augmented-lagrangian"
     anchored, single_tolerance = True, FirstOrder.single_tolerance
     first_sigma, growth = 8.0, 1.25

@@ -12,11 +12,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from proxlang.backends.cpu.memory import physical_memory
 from proxlang.backends.cpu.workspace import available_cores
 from proxlang.graph.axes import Array
 from proxlang.relax.pairwise import native
 from proxlang.relax.pairwise.base import Method, Reading
 from proxlang.relax.pairwise.network import Network
+from proxlang.solve.checkpoint import State
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 
@@ -42,9 +44,8 @@ def bands(size: int, reach: int) -> tuple[list[Span], list[Span]]:
 
 
 class Messages(Method):
-    name: ClassVar[str]
     ends: ClassVar[int]  # the messages that an edge keeps
-    spacing = 5
+    spacing = 8
 
     def __init__(self, network: Network, options: Options, monitor: Monitor) -> None:
         self._network, self._options, self._monitor = network, options, monitor
@@ -62,30 +63,29 @@ class Messages(Method):
     @classmethod
     def bytes_per_point(cls, counts: Sequence[int], layers: Sequence[int], options: Options) -> int:
         lengths = [_padded(count) for count in counts]
-        words = math.prod(counts[:-1]) * lengths[-1] + sum(cls.ends * lengths[layer] + 2 for layer in layers)
-        return (words + 2 * (cls.ends - 1) * sum(lengths)) * (8 if options.dtype == "float64" else 4)
+        messages = sum(cls.ends * lengths[layer] for layer in layers)
+        words = messages + 2 * len(layers) + 2 * (cls.ends - 1) * sum(lengths)
+        return words * (8 if options.dtype == "float64" else 4) + 2 * messages * (cls is Trws)
 
     def _open(self, word: str, state: Mapping[str, Array]) -> None:
-        network, counts = self._network, self._network.counts
+        network = self._network
         with self._monitor.compiling():
             self._pass = native.load(self.name, WORD=f"types.{word}", **self._structure())
             self._decode = native.load("decode", WORD=f"types.{word}")
         # No living label costs more than all edges of its point together; sums stay within `headroom` times that.
         most = float(network.around(network.cap).max()) or 1.0
-        self._unit = 2.0 ** (math.ceil(math.log2(most * self._headroom())) - BITS[word])
+        self._unit = 2.0 ** max(math.ceil(math.log2(most * self._headroom())) - BITS[word], -1000)
         self._ceiling = math.ceil(2 * most / self._unit)
-        self._table = np.full((network.size, math.prod(counts[:-1]), _padded(counts[-1])), self._ceiling, word)
-        costs = network.table.reshape(network.size, -1, counts[-1])
-        for rows in network.chunks(costs):
-            self._table[rows, :, : counts[-1]] = np.floor(np.minimum(costs[rows] / self._unit, self._ceiling))
-        weights = np.floor(np.stack([network.slope, network.cap], axis=-1) / self._unit).astype(word)
+        weights = np.empty((*network.cap.shape, 2), word)
+        for rows in network.chunks(weights):
+            weights[rows] = np.floor(np.stack([network.slope[rows], network.cap[rows]], axis=-1) / self._unit)
         self._messages = np.zeros((network.size, self._stride()), word)
         earlier = state.get(f"#{self.name}")
         if earlier is not None and earlier.shape == self._messages.shape:
             for rows in network.chunks(earlier):
                 low, high = self._range(weights[rows, :, 1])
                 self._messages[rows] = np.clip(np.floor(earlier[rows] * (state["#unit"] / self._unit)), low, high)
-        self._arrays = self._table, weights, self._messages, network.steps
+        self._arrays = network.arrays[0], 1 / self._unit, float(self._ceiling), weights, self._messages, network.steps
 
     @abstractmethod
     def _headroom(self) -> int: ...
@@ -110,7 +110,8 @@ class Messages(Method):
         return list(run(lambda span: work(*span), spans))
 
     def _visit(self, spans: Sequence[Span], *more: object) -> float:
-        return sum(self._each(spans, lambda begin, end: self._pass(*self._arrays, self._rank, begin, end, *more)))  # type: ignore[no-any-return]
+        bounds = self._each(spans, lambda begin, end: self._pass(*self._arrays, self._rank, begin, end, *more))
+        return float(sum(bounds))
 
     def iterate(self, most: int) -> int:
         self._bounds.append(max([self._network.certified(self._sweep() * self._unit), *self._bounds[-1:]]))
@@ -131,6 +132,7 @@ class Messages(Method):
         lost = self._unit * network.size * (1 + (self.ends - 1) * 2 * (len(network.steps) + 1))
         wanted = self._options.tol * abs(bound)
         coarse = self._options.dtype is None and self._messages.dtype == np.int32 and lost > wanted / 4
+        coarse &= network.table.nbytes + 4 * self._messages.nbytes < physical_memory()  # or there is no room to widen
         if coarse and gain <= max(10 * lost, wanted) and energy - bound > wanted:
             self._open("float64", self.warm_state())
             self._bounds, error = [bound], math.inf
@@ -138,6 +140,14 @@ class Messages(Method):
 
     def warm_state(self) -> dict[str, Array]:
         return {f"#{self.name}": self._messages, "#unit": np.array(self._unit)}
+
+    def state(self) -> State:
+        return {"messages": self._messages, "unit": self._unit, "bounds": self._bounds}
+
+    def restore(self, saved: State) -> None:
+        word = {None: saved["messages"].dtype.name, "float32": "int32", "float64": "float64"}[self._options.dtype]
+        self._open(word, {f"#{self.name}": saved["messages"], "#unit": saved["unit"]})
+        self._bounds = saved["bounds"]
 
     def close(self) -> None:
         self._pool.shutdown()
@@ -149,17 +159,47 @@ class Trws(Messages):
     def _headroom(self) -> int:
         return 12
 
+    @property
+    def _mark(self) -> str:
+        """The momentum must resolve a small part of the slope, and only for Potts is that the whole cap."""
+        return "uint8" if all(edges.kind == "Potts" for edges in self._network.edges) else "uint16"
+
     def _structure(self) -> dict[str, object]:
         edges, rows = np.bincount(self._network.layers, minlength=2), math.prod(self._network.counts[:-1])
-        return {"LENGTHS": (*self._lengths.tolist(), 0)[:2], "EDGES": tuple(edges.tolist()), "ROWS": rows}
+        return {
+            "LENGTHS": (*self._lengths.tolist(), 0)[:2],
+            "EDGES": tuple(edges.tolist()),
+            "ROWS": rows,
+            "MARK": f"types.{self._mark}",
+        }
 
     def _range(self, caps: Array) -> tuple[Any, Any]:
         return 0, np.repeat(caps, np.diff(self._slots), axis=1)
 
+    def _open(self, word: str, state: Mapping[str, Array]) -> None:
+        super()._open(word, state)
+        self._marks, self._age, self._last = np.zeros(self._messages.shape, self._mark), 0, -math.inf
+
+    def state(self) -> State:
+        return {**super().state(), "marks": self._marks, "age": self._age, "last": self._last}
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        if (saved["marks"].shape, saved["marks"].dtype) == (self._marks.shape, self._marks.dtype):
+            self._marks, self._age, self._last = saved["marks"], saved["age"], saved["last"]
+
+    def close(self) -> None:
+        super().close()
+        del self._marks
+
     def _sweep(self) -> float:
-        self._visit(self._bands, True)
-        self._visit(self._seams, True)
-        return self._visit(self._seams, False) + self._visit(self._bands, False)
+        more = self._marks, self._age / (self._age + 3)
+        self._visit(self._bands, True, *more)
+        self._visit(self._seams, True, *more)
+        bound = self._visit(self._seams, False, *more) + self._visit(self._bands, False, *more)
+        # A bound that falls has overshot, and the momentum starts anew.
+        self._age, self._last = self._age + 1 if bound >= self._last else 0, bound
+        return bound
 
 
 class Mplp(Messages):
@@ -179,7 +219,13 @@ class Mplp(Messages):
     def _open(self, word: str, state: Mapping[str, Array]) -> None:
         super()._open(word, state)
         network, messages = self._network, self._messages
-        self._beliefs = np.array(self._table[:, 0] if len(self._lengths) == 1 else messages[:, self._slots[-1] :])
+        if len(self._lengths) == 2:
+            self._beliefs = np.array(messages[:, self._slots[-1] :])
+        else:
+            self._beliefs = np.full((network.size, self._lengths[0]), self._ceiling, word)
+            for rows in network.chunks(network.table):
+                costs = np.minimum(network.table[rows] / self._unit, self._ceiling)
+                self._beliefs[rows, : network.counts[0]] = np.floor(costs)
         self._layers = np.split(self._beliefs, self._lengths[:-1], axis=1)
         for layer, step, slot in zip(network.layers, network.steps, self._slots, strict=False):
             length = self._lengths[layer]
@@ -188,6 +234,6 @@ class Mplp(Messages):
 
     def _sweep(self) -> float:
         for spans in (self._bands, self._seams):
-            self._visit(spans, self._network.layers, self._slots, self._lengths, self._beliefs, 2 * self._ceiling)
+            self._visit(spans, self._network.layers, self._slots, self._lengths, self._beliefs)
         pairs = zip(self._layers, self._network.counts, strict=True)
         return sum(float(beliefs[:, :count].min(axis=1).sum(dtype=np.float64)) for beliefs, count in pairs)

@@ -15,7 +15,7 @@ from proxlang.relax.pairwise.labels import Labels
 from proxlang.relax.pairwise.terms import Terms
 
 MET = 1e-9  # a constraint that is broken by no more than this is met
-BATCH = 16  # labels that are written to the table together
+BATCH = 8  # labels that are written to the table together
 
 
 class PairwiseModel:

@@ -34,9 +34,8 @@ class Network:
         strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
         self.steps = np.array([np.dot(e.offsets, strides) if e.cap.any() else 1 for e in edges], np.int64)
         self.layers = np.array([e.layer for e in edges], np.int64)
-        self.slope, self.cap = np.empty((2, self.size, len(edges)))
-        for k, each in enumerate(edges):
-            self.slope[:, k], self.cap[:, k] = each.slope.ravel(), each.cap.ravel()
+        self.cap = self._by_point([each.cap for each in edges])
+        self.slope = self.cap if all(e.slope is e.cap for e in edges) else self._by_point([e.slope for e in edges])
         self._points = np.arange(self.size)
         cheapest = table.argmin(axis=1)
         self.cheapest = np.array(np.unravel_index(cheapest, counts), np.int32)
@@ -44,6 +43,9 @@ class Network:
         table -= least[:, None]
         self.offset = float(least.sum()) + math.fsum(constants)
         self._magnitude, self._misfit = float(abs(least).sum()) + sum(map(abs, constants)), misfit
+
+    def _by_point(self, weights: Sequence[Array]) -> Array:
+        return np.stack([each.ravel() for each in weights], axis=1) if weights else np.empty((self.size, 0))
 
     @property
     def arrays(self) -> tuple[Array, ...]:

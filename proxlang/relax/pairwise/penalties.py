@@ -93,7 +93,7 @@ class Penalties:
             raise InputError(str(pair.written.error(f"{message}, but it has {pair.weight}")))
         if kind == "absolute":
             slopes = np.minimum(slopes, caps / (labels.count - 1))
-        return Edges(layer, forward, kind, slopes, caps)
+        return Edges(layer, forward, kind, caps if kind == "Potts" else slopes, caps)
 
 
 def _inside(offsets: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import proxlang
+from proxlang.relax.pairwise.moves import Moves
+from proxlang.relax.pairwise.network import Network
+from proxlang.relax.pairwise.penalties import Edges
 from tests.oracles.labelling import Grid
 from tests.relax.pairwise.cases import METHODS, bound, frustrated, labels_of, random_grid
 
@@ -134,9 +137,6 @@ def test_one_cut_solves_two_labels_as_scipy_does(seed):
 
 
 def test_dead_ends_are_many_and_never_optimal():
-    from proxlang.relax.pairwise.network import Network
-    from proxlang.relax.pairwise.penalties import Edges
-
     rng, dead = np.random.default_rng(0), 0
     every = np.indices([4] * 6).reshape(6, -1).T
     for _ in range(20):
@@ -148,3 +148,21 @@ def test_dead_ends_are_many_and_never_optimal():
         assert np.isfinite(network.table[np.arange(6), every[energies == energies.min()]]).all()
         dead += np.isinf(network.table).sum()
     assert dead > 50
+
+
+@pytest.mark.parametrize("penalty", ["potts", "absolute"])
+def test_a_fusion_gains_what_it_claims_and_a_jump_is_the_best_of_its_kind(penalty):
+    rng, switched = np.random.default_rng(0), np.array(list(itertools.product([False, True], repeat=10)))
+    for seed in range(10):
+        grid = random_grid(penalty, (1, 10, 6), seed, 0.5)
+        slope = np.append(grid.weight[0, :-1], 0)[None]
+        edges = Edges(0, (0, 1), "truncated", slope, slope * (5 if penalty == "absolute" else 1))
+        moves = Moves(Network(grid.table.copy(), (6,), (1, 10), [edges], [], 0.0))
+        start, other = rng.integers(0, 5, (2, 1, 10), np.int32)
+        for proposal in (other, start + 1):
+            fused, before = start.copy(), grid.energies(start)[0]
+            gain = moves.fuse(fused, proposal, before)
+            assert ((fused == start) | (fused == proposal)).all()
+            assert grid.energies(fused)[0] <= before - gain + 1e-12
+        if penalty == "absolute":
+            assert before - gain == pytest.approx(grid.energies(start + switched).min())

@@ -6,6 +6,7 @@ from PIL import Image
 
 import proxlang
 from tests.relax.pairwise.cases import METHODS, bound, frustrated, random_grid
+from tests.resuming import resumed_twice, same_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 
@@ -79,5 +80,24 @@ def test_the_reference_labellings_have_the_energy_of_their_definition(shared):
     best = np.asarray(Image.open(shared / "data/potts_reference/tsukuba_best.png"), float)
     assert problem.energy(d=best) == pytest.approx(347215.80, abs=0.01)
     result = problem.solve(threads=1)
+    assert result.iterations < 100, "without momentum it takes 276"
     assert 347150 <= result.lower_bound <= 347215.80
     assert 347202.1 <= result.energy <= 347240
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_checkpoint_resumes_to_the_same_result(problem, method, tmp_path):
+    options = {"method": method, "max_iter": 150, "tol": 0}
+    same_run(resumed_twice(problem, tmp_path, **options), problem.solve(**options))
+
+
+def test_a_checkpoint_hands_its_labelling_and_bound_to_any_method(problem, tmp_path):
+    first = problem.solve(checkpoint=tmp_path / "run", max_iter=60, callback=lambda step: step.iteration > 30)
+    for method in ("trws", "mplp", "primal-dual", "expansion", "trws"):
+        again = problem.solve(checkpoint=tmp_path / "run", method=method, max_iter=1)
+        assert first.lower_bound <= again.lower_bound < again.energy <= first.energy
+
+
+def test_expansion_resumes_where_it_was(problem, tmp_path):
+    result = resumed_twice(problem, tmp_path, stops=[1], method="expansion")
+    assert np.array_equal(result["d"], problem.solve(method="expansion")["d"])

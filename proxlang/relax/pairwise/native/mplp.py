@@ -12,7 +12,7 @@ from numba import int64, types
 
 from proxlang.backends.cpu.lanes import load, minimum, store
 from proxlang.relax.pairwise.native.signatures import entry, helper, passing
-from proxlang.relax.pairwise.native.vectors import WIDTH, across_edge, across_table, address, part, subtract
+from proxlang.relax.pairwise.native.vectors import WIDTH, across_edge, across_table, address, fetch, part, subtract
 
 WORD = types.int32
 
@@ -38,9 +38,11 @@ def _renew(message: Any, belief: Any, rest: Any, passed: Any, length: Any) -> No
         k += WIDTH
 
 
-@entry(*passing(WORD), *[int64[::1]] * 3, WORD[:, ::1], int64)
+@entry(*passing(WORD), *[int64[::1]] * 3, WORD[:, ::1])
 def mplp(
     table: Any,
+    scale: Any,
+    ceiling: Any,
     weights: Any,
     messages: Any,
     steps: Any,
@@ -51,10 +53,12 @@ def mplp(
     slots: Any,
     lengths: Any,
     beliefs: Any,
-    limit: Any,
 ) -> Any:
-    rows, columns, longest = table.shape[1], table.shape[2], max(lengths[0], lengths[-1])
-    scratch = np.zeros(5 * longest, WORD)
+    rows, columns, longest = table.shape[1], lengths[-1], max(lengths[0], lengths[-1])
+    scratch, limit = np.zeros(5 * longest + (len(lengths) - 1) * rows * columns, WORD), WORD(2 * ceiling)
+    costs = address(scratch, 5 * longest)
+    for k in range(len(scratch) - 5 * longest):
+        costs[k] = ceiling
     rest, other_rest = address(scratch, 0), address(scratch, longest)
     passed, other_passed = address(scratch, 2 * longest), address(scratch, 3 * longest)
     zero, count = load(address(scratch, 4 * longest), 0, WIDTH), len(steps)
@@ -75,8 +79,9 @@ def mplp(
                 across_edge(passed, other_rest, zero, length, weights[p, e, 0], weights[p, e, 1])
                 across_edge(other_passed, rest, zero, length, weights[p, e, 0], weights[p, e, 1])
             else:
-                across_table(passed, other_rest, address(table, p * rows * columns), rows, columns, 0)
-                across_table(other_passed, rest, address(table, p * rows * columns), rows, columns, 1)
+                fetch(costs, address(table, p * rows * table.shape[2]), rows, table.shape[2], columns, scale, ceiling)
+                across_table(passed, other_rest, costs, rows, columns, 0)
+                across_table(other_passed, rest, costs, rows, columns, 1)
             _renew(message, belief, rest, passed, length)
             _renew(other_message, other_belief, other_rest, other_passed, other_length)
     return scratch[4 * longest]  # keeps the scratch space alive, which the loop knows by address only

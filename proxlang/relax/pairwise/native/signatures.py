@@ -17,5 +17,5 @@ def entry(*types: Any) -> Any:
 
 
 def passing(word: Any) -> tuple[Any, ...]:
-    """Table, weights, messages, steps, the order of the points, and a range of them."""
-    return (word[:, :, ::1], word[:, :, ::1], word[:, ::1], int64[::1], int32[::1], int64, int64)
+    """The table, its scale and ceiling, weights, messages, steps, the order of the points, and a range of them."""
+    return (NETWORK[0], float64, float64, word[:, :, ::1], word[:, ::1], int64[::1], int32[::1], int64, int64)

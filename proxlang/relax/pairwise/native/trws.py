@@ -3,28 +3,35 @@
 
 An edge keeps one message, for the end that the pass reaches next. A node hands equal shares of its belief to the edges
 ahead of it. What stays behind in nodes and edges is never below the minima that are taken out, so their sum is a bound.
+
+That holds whatever the messages were before the pass, so a forward pass may first carry each message further in the
+direction in which it last moved. This momentum cuts the number of iterations several times.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import boolean, types
+from numba import boolean, float64, types
 
-from proxlang.backends.cpu.lanes import load, minimum, splat, store
+from proxlang.backends.cpu.lanes import load, maximum, minimum, splat, store, to_float32
 from proxlang.relax.pairwise.native.signatures import entry, helper, passing
 from proxlang.relax.pairwise.native.vectors import (
     WIDTH,
     across_edge,
     across_table,
     address,
+    exchange,
+    fetch,
     least,
     number,
     part,
     subtract,
+    truncated,
 )
 
 # The structure is compiled in, which doubles the speed.
 WORD = types.int32
+MARK = types.uint16
 LENGTHS = (8, 8)  # of a message of the first unknown and of the second, which may be 0
 EDGES = (2, 2)
 ROWS = 8  # of the table at a point
@@ -34,11 +41,26 @@ STRIDE = EDGES[0] * LENGTHS[0] + EDGES[1] * LENGTHS[1]
 # Of two nodes at a point, the first hands on this much and leaves the rest in the data term, for the second. It goes
 # first in both directions: turning the pair round on the way back, as a strict order would, converges far more slowly.
 FIRST_SHARE = 2 / 3
+FULL_MARK = 2**MARK.bitwidth - 1
 
 
 @helper
 def _slot(layer: Any, k: Any) -> Any:
     return layer * EDGES[0] * LENGTHS[0] + k * LENGTHS[layer]
+
+
+@helper
+def _extrapolate(layer: Any, p: Any, weights: Any, messages: Any, marks: Any, momentum: Any) -> None:
+    """`marks` remembers each message as a share of its cap. Few bits are enough for that."""
+    for k in range(EDGES[layer]):
+        cap = weights[2 * (p * COUNT + layer * EDGES[0] + k) + 1]
+        scale = np.float32(FULL_MARK) / np.float32(max(cap, 1))
+        pace = np.float32(momentum) / scale
+        for i in range(0, LENGTHS[layer], WIDTH):
+            at = p * STRIDE + _slot(layer, k) + i
+            message = load(messages, at, WIDTH)
+            step = truncated(exchange(marks, at, to_float32(message) * scale) * pace, messages)
+            store(messages, at, minimum(maximum(message + step, 0), cap))
 
 
 @helper
@@ -56,7 +78,7 @@ def _receive(layer: Any, p: Any, messages: Any, steps: Any, scratch: Any) -> Non
 @helper
 def _send(layer: Any, p: Any, forward: Any, pointers: Any) -> Any:
     """Returns what this node adds to the bound."""
-    table, weights, messages, steps, rank, scratch, ahead = pointers
+    costs, weights, messages, steps, rank, scratch, ahead = pointers
     length, received, share = LENGTHS[layer], address(scratch, layer * LONGEST), address(scratch, 2 * LONGEST)
     outgoing, incoming = 0, 0
     for k in range(EDGES[layer]):
@@ -69,7 +91,7 @@ def _send(layer: Any, p: Any, forward: Any, pointers: Any) -> Any:
                     outgoing += 1
                 else:
                     incoming += 1
-    own = address(table, p * ROWS * COLUMNS)
+    own = costs
     if LENGTHS[1]:
         passed = address(scratch, 3 * LONGEST)
         across_table(passed, address(scratch, (1 - layer) * LONGEST), own, ROWS, COLUMNS, layer)
@@ -96,16 +118,35 @@ def _send(layer: Any, p: Any, forward: Any, pointers: Any) -> Any:
     return number(low)
 
 
-@entry(*passing(WORD), boolean)
-def trws(table: Any, weights: Any, messages: Any, steps: Any, rank: Any, begin: Any, end: Any, forward: Any) -> Any:
+@entry(*passing(WORD), boolean, MARK[:, ::1], float64)
+def trws(
+    table: Any,
+    scale: Any,
+    ceiling: Any,
+    weights: Any,
+    messages: Any,
+    steps: Any,
+    rank: Any,
+    begin: Any,
+    end: Any,
+    forward: Any,
+    marks: Any,
+    momentum: Any,
+) -> Any:
     scratch, ahead = np.zeros(4 * LONGEST + 1, WORD), np.zeros(4 * COUNT + 1, np.int64)
-    network = address(table, 0), address(weights, 0), address(messages, 0), address(steps, 0), address(rank, 0)
+    costs, count = np.full(ROWS * COLUMNS, ceiling, WORD), table.shape[2 if LENGTHS[1] else 1]
+    network = address(costs, 0), address(weights, 0), address(messages, 0), address(steps, 0), address(rank, 0)
     pointers, bound = (*network, address(scratch, 0), address(ahead, 0)), 0.0
     for visited in range(end - begin):
         p = begin + visited if forward else end - 1 - visited
+        fetch(pointers[0], address(table, p * ROWS * count), ROWS, count, COLUMNS, scale, ceiling)
+        if forward:
+            _extrapolate(0, p, pointers[1], pointers[2], address(marks, 0), momentum)
+            _extrapolate(1, p, pointers[1], pointers[2], address(marks, 0), momentum)
         _receive(0, p, pointers[2], pointers[3], pointers[5])
         _receive(1, p, pointers[2], pointers[3], pointers[5])
         bound += _send(0, p, forward, pointers)
         if LENGTHS[1]:
             bound += _send(1, p, forward, pointers)
-    return bound + scratch[-1] + ahead[-1]  # both are 0; this keeps alive what the loop knows by address only
+    # These add 0, and keep alive what the loop knows by address only.
+    return bound + scratch[-1] + ahead[-1] + min(costs[0], 0)

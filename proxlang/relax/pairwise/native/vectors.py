@@ -4,6 +4,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -62,6 +63,48 @@ def part(typing: Any, vector: Any, fraction: Any) -> Any:
 
     assert isinstance(vector, Lanes)
     return vector(vector, types.float64), lower
+
+
+@intrinsic
+def exchange(typing: Any, marks: Any, position: Any, new: Any) -> Any:
+    """Stores real lanes as short unsigned integers, and returns how much each has risen."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        short, long = ir.VectorType(ir.IntType(marks.dtype.bitwidth), WIDTH), ir.VectorType(INT32, WIDTH)
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), short.as_pointer())
+        whole, old = builder.fptosi(args[2], long), builder.zext(builder.load(place, align=1), long)
+        builder.store(builder.trunc(whole, short), place, align=1)
+        return builder.sitofp(builder.sub(whole, old), args[2].type)
+
+    return new(marks, types.int64, new), lower
+
+
+@intrinsic
+def truncated(typing: Any, vector: Any, words: Any) -> Any:
+    """Rounded towards zero, in the type that `words` points to."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        if words.dtype == types.int32:
+            return builder.fptosi(args[0], kind)
+        trunc = builder.module.declare_intrinsic(f"llvm.trunc.v{WIDTH}f64", fnty=ir.FunctionType(kind, [kind]))
+        return builder.call(trunc, [builder.fpext(args[0], kind)])
+
+    return Lanes(words.dtype, WIDTH)(vector, words), lower
+
+
+@helper
+def fetch(target: Any, costs: Any, rows: Any, count: Any, columns: Any, scale: Any, ceiling: Any) -> None:
+    """Rounds rows of `count` costs down to whole units, in rows of `columns`. Doing it at each visit saves a table."""
+    for i in range(rows):
+        k = 0
+        while k + WIDTH <= count:
+            store(
+                target, i * columns + k, truncated(minimum(load(costs, i * count + k, WIDTH) * scale, ceiling), target)
+            )
+            k += WIDTH
+        while k < count:
+            target[i * columns + k], k = np.floor(min(costs[i * count + k] * scale, ceiling)), k + 1
 
 
 @helper
