@@ -16,6 +16,7 @@ class Lifting(Strategy):
 
     name = "lifting"
     priority = 50
+    resumes = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         from proxlang.relax.lifting import capacity, reading
@@ -39,4 +40,4 @@ class Lifting(Strategy):
     def solve(self, monitor: Monitor) -> Outcome:
         from proxlang.relax.lifting.solver import solve
 
-        return solve(self.model, self.options, monitor)
+        return solve(self.model, self.options, monitor, self.checkpoint)

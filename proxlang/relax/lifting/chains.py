@@ -2,7 +2,8 @@
 """Lower convex hulls at all grid points, built piece by piece from the left. Compiled through the kernel cache.
 
 A link of a chain is a point (s, y), or an arc (s, y, s1, y1, sag, slope): the chord less `sag * t * (1 - t)`, which
-is on the hull from `slope` on. `excess` bounds how far a chain has come to lie above the true hull.
+is on the hull from `slope` on. `excess` bounds how far a chain has come to lie above the true hull. Each call works on
+the points from `begin` to `end`, so that threads can share them.
 """
 
 import math
@@ -39,10 +40,10 @@ def _remove(links: Any, count: int, m: int) -> None:
 
 
 @_compiled
-def add_points(chains: Any, counts: Any, excess: Any, positions: Any, values: Any) -> int:
+def add_points(begin: int, end: int, chains: Any, counts: Any, excess: Any, positions: Any, values: Any) -> int:
     """Returns the length of the longest chain. A full chain gives up the point that matters least."""
     longest = 0
-    for p in range(len(counts)):
+    for p in range(begin, end):
         n, s, y = counts[p], positions[p], values[p]
         if n == 0 or s > chains[p, n - 1, 0]:
             while n > 1:
@@ -91,10 +92,20 @@ def _common_tangent(left: Any, right: Any) -> Any:
 
 
 @_compiled
-def add_arcs(chains: Any, counts: Any, starts: Any, start_values: Any, ends: Any, end_values: Any, sags: Any) -> int:
+def add_arcs(
+    begin: int,
+    end: int,
+    chains: Any,
+    counts: Any,
+    starts: Any,
+    start_values: Any,
+    ends: Any,
+    end_values: Any,
+    sags: Any,
+) -> int:
     """Each chain needs room for one more link. Of an arc that does not sag, only the end counts."""
     longest, arc = 0, np.zeros(6)
-    for p in range(len(counts)):
+    for p in range(begin, end):
         n = counts[p]
         if n == 0 or ends[p] > starts[p]:
             arc[0], arc[1] = (starts[p], start_values[p]) if sags[p] > 0 else (ends[p], end_values[p])
@@ -144,13 +155,13 @@ def _merge(knots: Any, count: int, m: int, keep_curve: bool) -> Any:
 
 
 @_compiled
-def finish(chains: Any, counts: Any, excess: Any, shortest: float, out: Any) -> int:
+def finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any) -> int:
     """Writes `out[:, knot, point]` = (s, y, sag), repeating the last knot. Returns the most knots at any point.
 
     Segments below the length `shortest` go, since rounding would spoil their slopes.
     """
     most, knots = 2, np.zeros((2 * chains.shape[1], 3))
-    for p in range(len(counts)):
+    for p in range(begin, end):
         n, m = _knots(chains[p], counts[p], knots), 1
         while m < n - 1:
             if min(knots[m, 0] - knots[m - 1, 0], knots[m + 1, 0] - knots[m, 0]) < shortest:

@@ -66,9 +66,20 @@ class Cost:
         return np.broadcast_to(aligned(result, cost.axes, self.model.space), self.model.shape)
 
     def upload(self, workspace: Workspace) -> None:
+        evaluate = self.model.evaluate
+
+        @functools.cache
+        def value(node: Node) -> Array:
+            """The entries of a stack of features are picked from one evaluation."""
+            is_pick = isinstance(node.op, ops.Pick)
+            return np.asarray(
+                node.op.evaluate(node, [value(node.args[0])], evaluate.sizes) if is_pick else evaluate(node)
+            )
+
         for node, (field, axes) in self._data.items():
             with np.errstate(over="ignore"):
-                workspace.upload(field, aligned(self.model.evaluate(node), node.axes, axes))
+                workspace.upload(field, aligned(value(node), node.axes, axes))
+        value.cache_clear()
 
     def _axis(self, axis: str) -> str:
         if axis not in self._names:

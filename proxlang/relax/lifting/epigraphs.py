@@ -3,7 +3,21 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from proxlang.kernel.expr import EPSILON, ONE, TINY, ZERO, Expr, add_up, clip, fold, iterate, maximum, minimum, where
+from proxlang.kernel.expr import (
+    EPSILON,
+    ONE,
+    TINY,
+    ZERO,
+    Expr,
+    add_up,
+    clip,
+    fold,
+    iterate,
+    lift,
+    maximum,
+    minimum,
+    where,
+)
 
 Knots = Sequence[tuple[Expr, Expr, Expr]]  # position, value, and the sag of the segment that ends there
 
@@ -28,33 +42,37 @@ def conjugate(knots: Knots, r: Expr) -> Expr:
 
 
 def onto_conjugate(knots: Knots, r: Expr, b: Expr, steps: int) -> tuple[Expr, Expr]:
-    """The nearest point with `b >= f*(r)`. It lies on the line `b = r s - f(s)` that is furthest from (r, b).
+    """The nearest point with `b >= r s - f(s)` for all s, where s counts from the middle of the interval, and a
+    squared distance is `r² + 2 b²`. It lies on the one of these lines that is furthest from (r, b).
 
-    Comparisons find the segment that holds s. Within it, s is the root of a cubic that is nearly linear, so a few
-    Newton `steps` from the right end reach it.
+    Comparisons find the segment that holds s. Within it, s is the root of an odd cubic that is nearly linear, so a few
+    Newton `steps` from the outer end reach it.
     """
-    segment = (*knots[0][:2], *knots[1])
-    for (s0, y0, _), (s1, y1, sag) in pairwise(knots[1:]):
-        beyond = (r + s0 * (b + y0)) * (s1 - s0) > (y1 - y0 - sag) * (1 + s0 * s0)
+    centred = [(lift(s.data - 0.5) if s.op == "const" else s - 0.5, y, sag) for s, y, sag in knots]
+    segment = (*centred[0][:2], *centred[1])
+    for (s0, y0, _), (s1, y1, sag) in pairwise(centred[1:]):
+        beyond = (0.5 * r + s0 * (b + y0)) * (s1 - s0) > (y1 - y0 - sag) * (0.5 + s0 * s0)
         segment = tuple(where(beyond, new, old) for new, old in zip((s0, y0, s1, y1, sag), segment, strict=True))  # type: ignore[assignment]
     s0, y0, s1, y1, sag = segment
-    length = s1 - s0
+    length = s1 - s0 if len(knots) > 2 else ONE
     if sag is ZERO:
         rate = s0 * (y1 - y0) - (b + y0) * length
-        t = clip((r * length - (y1 - y0) - s0 * maximum(rate, 0.0)) / maximum(rate * length, TINY), 0.0, 1.0)
+        pull = 0.5 * (r * length - (y1 - y0))
+        t = clip((pull - s0 * maximum(rate, 0.0)) / maximum(rate * length, TINY), 0.0, 1.0)
         s = s0 + t * length
     else:
         # On the segment, f(s) = quadratic s² + linear s + constant.
         per_length = 1 / length if len(knots) > 2 else ONE
         quadratic, chord = sag * per_length * per_length, (y1 - y0) * per_length
         linear, constant = chord - quadratic * (s0 + s1), y0 - s0 * (chord - quadratic * s1)
-        s, rate = s1, 2 * quadratic - b - constant
+        pull, rate = 0.5 * (r - linear), quadratic - b - constant
+        s = where(pull > 0, s1, s0)
         for _ in range(steps):
             bend = quadratic * s * s
-            s = clip((r - linear + 2 * bend * s) / maximum(3 * bend + rate, TINY), s0, s1)
+            s = clip((pull + 2 * bend * s) / maximum(3 * bend + rate, TINY), s0, s1)
         t = (s - s0) * per_length
-    excess = maximum(s * r - b - ((1 - t) * y0 + t * y1 - sag * t * (1 - t)), 0.0) / (1 + s * s)
-    return r - excess * s, b + excess
+    excess = maximum(s * r - b - (y0 + t * (y1 - y0) - sag * t * (1 - t)), 0.0) / (0.5 + s * s)
+    return r - excess * s, b + 0.5 * excess
 
 
 def onto_parabola(length: Expr, a: Expr, curve: Expr, radius: Expr) -> tuple[Expr, Expr]:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from proxlang.backends import cache
+from proxlang.backends.cpu.program import POINTS_PER_THREAD
+from proxlang.backends.cpu.workspace import available_cores
 from proxlang.errors import InputError
 from proxlang.graph.axes import Array, shown
 from proxlang.relax.lifting.pieces import roots
@@ -85,10 +89,19 @@ class _Piece:
 
 
 class _Chain:
-    def __init__(self, points: int, curved: bool, room: int) -> None:
+    def __init__(self, points: int, curved: bool, room: int, threads: int = 1) -> None:
         self.curved, self.room, self.longest = curved, room, 0
         self.links = np.zeros((points, 4, 6 if curved else 2))
         self.counts, self.excess = np.zeros(points, np.int32), np.zeros(points)
+        threads = max(1, min(threads, points // POINTS_PER_THREAD))
+        self._shares = list(pairwise(points * k // threads for k in range(threads + 1)))
+
+    def _most(self, function: Callable[..., int], *args: object) -> int:
+        """Runs one of the functions of `chains` on all points."""
+        own, *others = (functools.partial(function, *share, self.links, self.counts, *args) for share in self._shares)
+        with ThreadPoolExecutor(len(self._shares)) as pool:
+            running = [pool.submit(work) for work in others]
+            return max([own(), *(work.result() for work in running)])
 
     def add(self, piece: _Piece) -> None:
         held = self.links.shape[1]
@@ -96,14 +109,14 @@ class _Chain:
             self.links = np.pad(self.links, ((0, 0), (0, held if self.curved else min(held, self.room - held)), (0, 0)))
         if self.curved:
             arc = piece.start, piece.start_value, piece.end, piece.end_value, piece.sag
-            self.longest = _chains().add_arcs(self.links, self.counts, *arc)
+            self.longest = self._most(_chains().add_arcs, *arc)
         else:
-            self.longest = _chains().add_points(self.links, self.counts, self.excess, piece.end, piece.end_value)
+            self.longest = self._most(_chains().add_points, self.excess, piece.end, piece.end_value)
 
     def finish(self, knots: int, shortest: float) -> Array:
         knots = max(2, min(knots, self.longest * (1 + self.curved)))
         out = np.empty((2 + self.curved, knots, len(self.counts)))
-        used = _chains().finish(self.links, self.counts, self.excess, shortest, out)
+        used = self._most(_chains().finish, self.excess, shortest, out)
         return out[:, :used]
 
 
@@ -175,7 +188,7 @@ class _Walk:
 class Tables:
     """Lists by knot of arrays [interval, point]; `sags[m]` belongs to the segment that ends at knot m."""
 
-    intervals: int
+    shape: tuple[int, int]
     dtype: str
     rows: list[list[Array]]  # positions, values and sags
     least: list[Array] = field(default_factory=list)  # for each channel: about its lowest cost
@@ -185,11 +198,16 @@ class Tables:
     def outline(self) -> Outline:
         return Outline(len(self.rows[0]), len(self.rows) == 3)
 
+    def extend(self, knots: int) -> None:
+        """Repeats the last knot until there are so many."""
+        for k, row in enumerate(self.rows):
+            while len(row) < knots:
+                row.append(row[-1].copy() if row and k < 2 else np.zeros(self.shape, self.dtype))
+
     def enter(self, interval: int, hull: Array) -> None:
         """`hull` is [row, knot, point]."""
+        self.extend(_rounded_up(hull.shape[1]))
         for k, row in enumerate(self.rows):
-            while len(row) < _rounded_up(hull.shape[1]):
-                row.append(row[-1].copy() if row and k < 2 else np.zeros((self.intervals, hull.shape[2]), self.dtype))
             for m, table in enumerate(row):
                 if k < 2:
                     table[interval] = rounded(hull[k, min(m, hull.shape[1] - 1)], self.dtype, -1 if k else 0)
@@ -213,10 +231,10 @@ def _lower(hull: Array, excess: Array, dtype: str) -> None:
     hull[1] -= excess + 2 * np.abs(hull[0].astype(dtype) - hull[0]) * np.maximum(slopes[:-1], slopes[1:])
 
 
-def _hull(walk: _Walk, low: float, high: float, dtype: str) -> Array:
+def _hull(walk: _Walk, low: float, high: float, dtype: str, threads: int) -> Array:
     channel = walk.channel
     knots = _most_knots(channel, channel.intervals)
-    chain = _Chain(walk.points, channel.pieces.degree == 2, knots + 2)
+    chain = _Chain(walk.points, channel.pieces.degree == 2, knots + 2, threads)
     for piece in walk.pieces(low, high):
         chain.add(piece)
     hull = chain.finish(knots, math.sqrt(np.finfo(dtype).eps))
@@ -241,10 +259,11 @@ def _label_costs(walk: _Walk, labels: Array, pooled: bool, shared: bool) -> Iter
         yield left, right
 
 
-def tabulate(model: Model, costs: list[Callable[[Array], Array]], dtype: str) -> Tables:
+def tabulate(model: Model, costs: Sequence[Callable[[Array], Array]], dtype: str, threads: int | None = None) -> Tables:
     """`costs` evaluates each channel's data term at an array of values."""
     intervals = [channel.intervals for channel in model.channels]
-    tables = Tables(sum(intervals), dtype, [[] for _ in range(2 + outline_at_most(model, intervals).curved)])
+    shape = sum(intervals), math.prod(model.shape)
+    tables = Tables(shape, dtype, [[] for _ in range(2 + outline_at_most(model, intervals).curved)])
     for n, (channel, cost) in enumerate(zip(model.channels, costs, strict=True)):
         walk, labels = _Walk(model, channel, cost), np.linspace(channel.low, channel.high, channel.labels)
         if model.classical:
@@ -252,7 +271,7 @@ def tabulate(model: Model, costs: list[Callable[[Array], Array]], dtype: str) ->
             pairs = _label_costs(walk, labels, model.classical == "pooled", model.monotone)
             hulls = (np.array([ends, pair]) for pair in pairs)
         else:
-            hulls = (_hull(walk, low, high, dtype) for low, high in zip(labels, labels[1:], strict=False))
+            hulls = (_hull(walk, *ends, dtype, threads or available_cores()) for ends in pairwise(labels))
         least = np.full(walk.points, np.inf)
         for i, hull in enumerate(hulls, sum(intervals[:n])):
             tables.enter(i, hull)

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
 from proxlang.atoms.roots import onto_simplex
+from proxlang.graph.axes import Array
 from proxlang.kernel.expr import (
     TINY,
     ZERO,
@@ -28,6 +33,14 @@ from proxlang.relax.lifting.layout import FIRST, LAST, Flux, Layout, at, differe
 # The columns of the schedule.
 RELAXATION, PACE = scalar(0, "relaxation"), scalar(1, "pace")
 FLUSH = 1e-25  # over-relaxed values decay geometrically, and subnormal numbers are slow
+
+
+def schedule(done: int, count: int) -> Array:
+    """The best ratio of dual to primal steps grows with the accuracy that has been reached. The last step is not
+    over-relaxed, so that it ends within the sets."""
+    rows = np.tile([1.9, min(1.4 * math.sqrt(1 + done / 100), 10.0)], (count, 1))
+    rows[-1, 0] = 1
+    return rows
 
 
 def _relaxed(array: Field, new: Expr) -> Store:
@@ -63,8 +76,10 @@ def _primal(layout: Layout, outline: Outline) -> Kernel:
         return Kernel("primal", layout.cells, layout.dtype, tuple(_primal_step(v, layout.v_bar, new)))
     new_v = clip(v.at() + (_divergence(layout) - r.at()) * (1 / (balance * (flux_weight + 1))), 0.0, 1.0)
     heights = [flux.a for flux in layout.fluxes if flux.a]
-    force = neighbour(r, "i", -1) + add_up(a.at() - neighbour(a, "i", -1) for a in (layout.b, *heights))
-    step = 1 / (balance * (3 + 2 * len(heights)))
+    force = 0.5 * (r.at() + neighbour(r, "i", -1))
+    force += add_up(a.at() - neighbour(a, "i", -1) for a in (layout.b, *heights))
+    # r sees the mean of two layers and b their difference. These are orthogonal, so the two cost one unit of step.
+    step = 1 / (balance * (1 + 2 * len(heights)))
     new_c = where(first, 1.0, clip(c.at() + force * step, 0.0, 1.0))
     stores = _primal_step(v, layout.v_bar, new_v) + _primal_step(c, layout.c_bar, new_c)
     return Kernel("primal", layout.cells, layout.dtype, tuple(stores))
@@ -107,6 +122,8 @@ def _shares(layout: Layout, flux: Flux) -> Kernel:
 
 def _flux_step(layout: Layout, flux: Flux, mass: Expr) -> list[Store]:
     slopes, stores, row_sum = [difference(layout.v_bar, axis) for axis in flux.axes], [], real(2)
+    if layout.base:
+        slopes = [slope + difference(layout.base, axis) for slope, axis in zip(slopes, flux.axes, strict=True)]
     if flux.mu:
         begin, end = flux.cover_begin.at(), flux.cover_end.at()
         pair = at(flux.covering, **{flux.covering.axes[0]: coord("j")})
@@ -137,7 +154,7 @@ def _dual(layout: Layout, outline: Outline) -> Kernel:
     else:
         above = next_layer(layout.c_bar)
         mass = layout.c_bar.at() - above
-        point = r.at() + step * (v_bar.at() - above), b.at() - step * mass
+        point = r.at() + step * (v_bar.at() - above - 0.5 * mass), b.at() - 0.5 * step * mass
         newton_steps = 4 if layout.dtype == "float32" else 5
         stores = list(map(_relaxed, (r, b), onto_conjugate(layout.knots(outline), *point, newton_steps)))
     stores += [store for flux in layout.fluxes for store in _flux_step(layout, flux, mass)]

@@ -7,8 +7,9 @@ grid axis: a grid row is then one block of memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -162,10 +163,12 @@ def own(array: Field) -> Expr:
 class Layout:
     """`v[i]` is how much of interval i lies below the unknown, and `c[i]` whether the unknown has reached it."""
 
-    def __init__(self, model: Model, dtype: str) -> None:
+    def __init__(self, model: Model, dtype: str, floating: bool = False) -> None:
+        """If `floating`, each channel has one interval, which starts at `base` intervals and so varies on the grid."""
         self.model, self.dtype, self.count = model, dtype, len(model.channels)
         self.grid = kernel_axes(model.space)
         self.cells = self.along("i")
+        self.base = self.on_cells("base") if floating else None
         self.begins = [0, *np.cumsum([channel.intervals for channel in model.channels]).tolist()]
         self.v, self.v_bar, self.c, self.c_bar, self.r, self.b = map(
             self.on_cells, ("v", "v_bar", "c", "c_bar", "r", "b")
@@ -200,6 +203,7 @@ class Layout:
             for m in range(outline.knots)
         ]
 
+    @cached_property
     def tables(self) -> dict[Field, Array]:
         begins = np.array(self.begins)
         channel = np.repeat(np.arange(self.count), np.diff(begins))
@@ -209,8 +213,9 @@ class Layout:
             found |= flux.tables(self)
         return found
 
-    def sizes(self, tables: Mapping[Field, Array]) -> dict[str, int]:
-        return dict(zip(self.grid, self.model.shape, strict=True)) | {f.axes[0]: len(t) for f, t in tables.items()}
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.grid, self.model.shape, strict=True)) | {f.axes[0]: len(t) for f, t in self.tables.items()}
 
     def by_channel(self, target: Field, arrays: list[Array]) -> Array:
         if len(target.axes) == 1:

@@ -65,6 +65,10 @@ class Model:
         """Whether the lifted problem has the short form: linear costs, and only the order of its layers to keep."""
         return bool(self.classical) and not any(penalty.curved for penalty in self.penalties)
 
+    @property
+    def has_potts(self) -> bool:
+        return any(penalty.kind == "Potts" for penalty in self.penalties)
+
     def number(self, name: str) -> int:
         return [channel.name for channel in self.channels].index(name)
 

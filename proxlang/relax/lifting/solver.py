@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -18,22 +17,19 @@ from proxlang.kernel.form import Step
 from proxlang.relax.lifting import capacity, hulls
 from proxlang.relax.lifting.certificate import TOTALS, certificate, roundings
 from proxlang.relax.lifting.descent import Descent
-from proxlang.relax.lifting.iteration import iteration
+from proxlang.relax.lifting.finishing import finished
+from proxlang.relax.lifting.iteration import iteration, schedule
 from proxlang.relax.lifting.layout import Layout
+from proxlang.relax.lifting.loading import load
 from proxlang.relax.lifting.reading import Model
-from proxlang.solve.convex import BATCH_SECONDS, SINGLE_TOLERANCE
+from proxlang.solve.checkpoint import Checkpoint, State, field_state, restore_fields
+from proxlang.solve.convex import SINGLE_TOLERANCE
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 from proxlang.solve.result import Outcome
+from proxlang.solve.session import OutOfRange
 
-RELAXATION = 1.9
-TOP_PACE = 10.0
-SINGLE_RANGE = 1e10  # float32 can square numbers from its inverse up to it
 ROUNDING = 1e-13  # of float64 sums, relative to the size of their terms
-
-
-class _OutOfRange(Exception):
-    pass
 
 
 @dataclass(frozen=True)
@@ -62,24 +58,6 @@ def all_steps(model: Model, options: Options) -> list[Step]:
     return [*iteration(layout, outline), *certificate(layout, outline), *Descent(model, dtype).steps]
 
 
-def _balance(layout: Layout, spreads: list[float]) -> Array:
-    """For each channel, about the size of its duals."""
-    sizes = []
-    for n, spread in enumerate(spreads):
-        found = []
-        for radius, curve, _ in ([numbers[n] for numbers in flux.numbers] for flux in layout.fluxes):
-            with np.errstate(divide="ignore"):
-                typical = np.minimum(radius, 0.04 / curve)
-            if (typical > 0).any():
-                found.append(float(np.median(typical[typical > 0])))
-        # Under a very heavy regulariser, the duals grow only as far as the data push them.
-        sizes.append(min(float(np.mean(found)), 10 * spread or math.inf) if found else spread or 1.0)
-    balance = np.array(sizes)
-    for flux in layout.fluxes * len(layout.fluxes):
-        balance[list(flux.shares)] = balance[list(flux.shares)].max(initial=0)
-    return balance
-
-
 class Run:
     """The lifted problem in one precision."""
 
@@ -87,8 +65,7 @@ class Run:
         self.model, self.options, self.monitor, self.dtype = model, options, monitor, dtype
         with monitor.compiling():
             self.layout, self.descent = Layout(model, dtype), Descent(model, dtype)
-            self._tables = self.layout.tables()
-            sizes = self.layout.sizes(self._tables) | self.descent.sizes
+            sizes = self.layout.sizes | self.descent.sizes
             self.workspace = backends.find(options.backend).workspace(sizes, options.threads)
         self._batch = 2
 
@@ -98,69 +75,22 @@ class Run:
             self.descent.bind(workspace)
             hulls.compile_chains(self.model)
         self.descent.upload()
-        tables = hulls.tabulate(self.model, self.descent.data_terms, self.dtype)
+        tables = hulls.tabulate(self.model, self.descent.data_terms, self.dtype, self.options.threads)
         outline, self.cheapest = tables.outline, self.descent.admissible(tables.cheapest)
-        balance = _balance(layout, self._spreads(tables))
-        self._check_range(balance, tables)
-        for array, values in (self._tables | {layout.balance: balance}).items():
-            workspace.upload(array, values)
-        for flux in layout.fluxes:
-            flux.upload(layout, workspace)
-        self._start(tables)
-        layout.upload_hulls(workspace, tables)
-        for array in layout.state:
-            if array.name in state:
-                workspace.upload(array, state[array.name])
+        load(layout, workspace, tables, self.model.split(self.options.start or {}))
+        restore_fields(workspace, layout.state, state, layout.sizes)
         with self.monitor.compiling():
             self._iterate = workspace.program(iteration(layout, outline))
             self._certify = workspace.program(certificate(layout, outline))
 
-    def _spreads(self, tables: hulls.Tables) -> list[float]:
-        """How much each data term changes across an interval."""
-        begins, values = self.layout.begins, tables.rows[1]
-        changes = (
-            np.abs(values[-1][a:b] - values[0][a:b]).mean(dtype=float) for a, b in zip(begins, begins[1:], strict=False)
-        )
-        return list(map(float, changes))
-
-    def _check_range(self, balance: Array, tables: hulls.Tables) -> None:
-        largest = max(max(float(table.max()), -float(table.min())) for table in tables.rows[1])
-        if self.dtype == "float32" and not 1 / SINGLE_RANGE < balance.min() <= max(*balance, largest) < SINGLE_RANGE:
-            raise _OutOfRange
-
-    def _start(self, tables: hulls.Tables) -> None:
-        """The duals start at their optimum for P = 0."""
-        layout, channels = self.layout, self.model.channels
-        counts = [channel.intervals for channel in channels]
-        least = np.repeat(np.array(tables.least, self.dtype), counts, axis=0)
-        if self.model.monotone:
-            multipliers = tables.rows[1][1].reshape(least.shape) - least
-            multipliers[np.array(layout.begins[1:]) - 1] = 0
-            self.workspace.upload(layout.r, layout.layers(multipliers))
-        else:
-            self.workspace.upload(layout.b, layout.layers(np.negative(least, out=least)))
-        given = self.model.split(self.options.start or {})
-        for array in [layout.v] if self.model.monotone else [layout.v, layout.c]:
-            for channel, part, begin in zip(channels, given, layout.begins, strict=False):
-                for i in range(channel.intervals):
-                    if part is None:
-                        least[begin + i] = 1 - (i + 0.5 * (array == layout.v)) / channel.intervals
-                    else:
-                        place = (part - channel.low) / channel.spacing - i
-                        least[begin + i] = np.clip(place, 0, 1) if array == layout.v else (place >= 0) | (i == 0)
-            self.workspace.upload(array, layout.layers(least))
-
     def advance(self, count: int) -> None:
-        """At most `count` iterations, and at least one. The last is not over-relaxed, so it ends in the sets."""
-        # The best ratio of dual to primal steps grows with the accuracy that has been reached.
-        pace = min(1.4 * math.sqrt(1 + self.monitor.iterations / 100), TOP_PACE)
-        rows = np.tile([RELAXATION, pace], (max(1, min(count, self.monitor.iterations_left)), 1))
-        rows[-1, 0] = 1
+        """At most `count` iterations, and at least one."""
+        rows = schedule(self.monitor.iterations, max(1, min(count, self.monitor.iterations_left)))
         while len(rows):
             batch, rows = (rows[-1:], rows[:0]) if self.monitor.stop else (rows[: self._batch], rows[self._batch :])
-            start = time.perf_counter()
+            started = self.monitor.seconds
             self._iterate.run(batch)
-            self._batch = max(1, int(BATCH_SECONDS * len(batch) / (time.perf_counter() - start + 1e-9)))
+            self._batch = self.monitor.next_batch(len(batch), started)
             self.monitor.iterations += len(batch)
             self.monitor.beat()
 
@@ -179,44 +109,26 @@ class Run:
     def state(self) -> dict[str, Array]:
         return {array.name: self.workspace.download(array) for array in self.layout.state}
 
-    def finish(self) -> tuple[list[Array], float, list[Array]]:
-        """The answer, its energy as written, and the mean of the lifted solution."""
-        descent, (mean, median) = self.descent, map(self.rounded, roundings(self.layout))
-        given = self.model.split(self.options.start or {})
-        candidates = [mean, median, self.cheapest]
+    def candidates(self) -> list[list[Array]]:
+        """The mean and the median of the lifted solution, the best values for the data alone, and the start."""
+        mean, median = map(self.rounded, roundings(self.layout))
+        found, given = [mean, median, self.cheapest], self.model.split(self.options.start or {})
         if any(part is not None for part in given):
-            candidates.append(
-                descent.admissible([a if a is not None else b for a, b in zip(given, median, strict=True)])
-            )
-        first = best = min(candidates, key=descent.start_at)
-
-        def stopped() -> bool:
-            return self.monitor.stop in ("interrupted", "time_limit")
-
-        flat = []
-        if any(penalty.kind == "Potts" for penalty in self.model.penalties):
-            from proxlang.relax.lifting.regions import potts_regions
-
-            flat = potts_regions(descent)
-        for regions in flat:
-            best = regions.improved(best, stopped)
-        descent.start_at(best)
-        for other in candidates:
-            descent.offer(other)
-        best = descent.run(self.options.tol, stopped)
-        for regions in flat:
-            best = regions.improved(best, stopped)
-        # The kernels round, so the last word is with the energy as written.
-        energy, before = self.model.written(best), self.model.written(first)
-        return (best, energy, mean) if energy <= before or math.isnan(before) else (first, before, mean)
+            found.append(self.descent.admissible([b if a is None else a for a, b in zip(given, median, strict=True)]))
+        return found
 
 
 class Solver:
-    def __init__(self, model: Model, options: Options, monitor: Monitor) -> None:
-        self.model, self.options, self.monitor = model, options, monitor
+    def __init__(self, model: Model, options: Options, monitor: Monitor, checkpoint: Checkpoint) -> None:
+        self.model, self.options, self.monitor, self.checkpoint = model, options, monitor, checkpoint
         self.proves = model.why_no_bound() is None
-        self.lower = -math.inf
-        self.run = Run(model, options, monitor, _first_dtype(options))
+        self._saved = checkpoint.take() or {"dtype": "float32", "fields": {}, "bound": -math.inf}
+        self.lower: float = self._saved["bound"]
+        self.run = Run(model, options, monitor, options.dtype or max(_first_dtype(options), self._saved["dtype"]))
+
+    def _state(self) -> State:
+        fields = field_state(self.run.workspace, self.run.layout.state)
+        return {"dtype": self.run.dtype, "fields": fields, "bound": self.lower}
 
     def _widen(self, state: Mapping[str, Array]) -> None:
         self.run.workspace.close()
@@ -226,12 +138,13 @@ class Solver:
 
     def prepare(self) -> None:
         capacity.check(self.model, self.run.dtype)
+        fields, self._saved = self._saved["fields"], {}
         try:
-            self.run.prepare({})
-        except _OutOfRange:
+            self.run.prepare(fields)
+        except OutOfRange as error:
             if self.options.dtype:
-                raise InputError("the energy's terms are too large or too small for float32; use float64") from None
-            self._widen({})
+                raise InputError(f"{error}; use float64") from None
+            self._widen(fields)
 
     def _needs_digits(self, gap: Gap) -> bool:
         """Whether what is left of the gap may be float32's rounding."""
@@ -239,29 +152,39 @@ class Solver:
         close = gap.upper - gap.lower < 2 * float(np.finfo(np.float32).eps) * gap.magnitude
         return free and close and capacity.fits(self.model, "float64")
 
+    def _advance(self) -> None:
+        done = self.monitor.iterations
+        self.run.advance(max(20, min(done // 4, int(5 * math.sqrt(done)))))
+
     def converge(self) -> tuple[str, Gap]:
+        """A resumed run begins with the test at which it was saved."""
         monitor = self.monitor
+        if not monitor.iterations:
+            self._advance()
         while True:
-            self.run.advance(max(20, min(monitor.iterations // 4, int(5 * math.sqrt(monitor.iterations)))))
             now = self.run.gap()
             self.lower = max(self.lower, now.lower)
             gap = Gap(self.lower, now.upper, now.is_value, now.magnitude)
             energy = min(self.run.descent.start_at(self.run.rounded(a)) for a in roundings(self.run.layout))
             monitor.report(energy, self.lower if self.proves else None, gap.error)
-            if gap.error <= self.options.tol:
-                return "converged", gap
-            if status := "diverged" if math.isnan(now.lower) else monitor.stop:
+            if math.isnan(now.lower):
+                return "diverged", gap
+            status = "converged" if gap.error <= self.options.tol else monitor.stop
+            self.checkpoint.keep(self._state, now=bool(status))
+            if status:
                 return status, gap
             if self._needs_digits(gap):
                 self._widen(self.run.state())
+            self._advance()
 
 
-def solve(model: Model, options: Options, monitor: Monitor) -> Outcome:
-    solver = Solver(model, options, monitor)
+def solve(model: Model, options: Options, monitor: Monitor, checkpoint: Checkpoint) -> Outcome:
+    solver = Solver(model, options, monitor, checkpoint)
     try:
         solver.prepare()
         status, gap = solver.converge()
-        parts, energy, mean = solver.run.finish()
+        mean, *others = solver.run.candidates()
+        parts, energy = finished(solver.run.descent, [mean, *others], gap.lower, options, monitor)
     finally:
         solver.run.workspace.close()
     values = model.join(parts) | {ops.Relaxed(name).key: array for name, array in model.join(mean).items()}

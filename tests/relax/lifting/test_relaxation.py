@@ -7,6 +7,7 @@ import pytest
 import proxlang
 from tests.relax.lifting import oracle
 from tests.relax.lifting.models import CASES, FUSION, SHAPE, SQUARE, case, steps, stopped_early, text
+from tests.resuming import resumed_twice, same_run
 
 
 def volume(shape, seed=0):
@@ -173,6 +174,12 @@ def test_the_budget_is_honoured_and_a_start_is_never_lost():
     assert stopped_early(problem, time_limit=0).status == "time_limit"
     assert problem.solve(tol=0, callback=lambda progress: progress.iteration > 30).status == "interrupted"
     assert stopped_early(problem, start=best, time_limit=0).energy <= best.energy
+
+
+@pytest.mark.parametrize("name", ["volume_tv", "vector_ms"])
+def test_a_checkpoint_resumes_to_the_same_answer(name, tmp_path):
+    problem = case(name).bind(f=reference(name)[0])
+    same_run(resumed_twice(problem, tmp_path, tol=1e-5), problem.solve(tol=1e-5))
 
 
 def test_threads_do_not_change_the_result():
