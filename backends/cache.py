@@ -6,6 +6,7 @@ import functools
 import gc
 import hashlib
 import importlib.util
+import linecache
 import os
 import re
 import shutil
@@ -87,6 +88,7 @@ def _execute(name: str, path: Path, source: str) -> ModuleType:
     assert spec is not None
     # numba looks the module up by name when it loads cached code.
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    linecache.cache[str(path)] = len(source), None, source.splitlines(True), str(path)  # the file may be deleted
     collecting = gc.isenabled()
     gc.disable()  # numba makes so many objects that collecting among them slows it down
     try:

@@ -5,6 +5,7 @@ LLVM's own vectoriser gives up, silently, on loops with many arrays, borders or 
 its vector instructions, which it legalises for any processor.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +16,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from proxlang.backends.cpu.transcendental import FUSED, ON_VECTORS
+from proxlang.backends.one_pass import one_pass
 
 __all__ = [
-    *("KERNEL_SIGNATURE", "pointer", "load", "gather", "store", "splat", "lane_indices"),
+    *("KERNEL_SIGNATURE", "in_one_pass", "pointer", "load", "gather", "store", "splat", "lane_indices"),
     *("any_lane", "lane_sum", "lane_max", "lane_min", "where", "minimum", "maximum", "absolute", "negation"),
     *("add", "sub", "mul", "div", "neg", "both", "either", "lt", "le", "eq"),
     *("sqrt", "exp", "log", "floor", "sin", "cos", "integer", "to_float32", "to_float64"),
@@ -25,6 +27,7 @@ __all__ = [
 
 KERNEL_SIGNATURE = types.void(types.CPointer(types.int64), types.CPointer(types.float64), types.int64, types.int64)
 INT32 = ir.IntType(32)
+in_one_pass = functools.partial(one_pass, intrinsic, apart=True)
 
 
 class Lanes(types.Type):  # type: ignore[misc]

@@ -22,7 +22,8 @@ real = {dtype}
 to_real = to_{dtype}
 
 
-@cfunc(KERNEL_SIGNATURE, cache=True, error_model="numpy", no_rewrites=True)
+@cfunc(KERNEL_SIGNATURE, cache=True, error_model="numpy", no_rewrites=True, _nrt=False)
+@in_one_pass
 def {name}(table, schedule, begin, end):
 """
 # lanes.py has these; it is not imported here, since it loads numba.
@@ -57,7 +58,7 @@ def _first_lane(index: Expr, axis: str, scope: Scope) -> Expr | None:
 
 
 class CpuPrinter(Printer):
-    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range min"))
+    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range"))
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel)
@@ -147,7 +148,7 @@ class CpuPrinter(Printer):
             writes.append(f"{name} = {COMBINED[total.reduction].format(name, term)}")
             after.append(f"{self.names[total.field]}[row] = lane_{total.reduction}({name})")
         if len(kernel.space) == 1:
-            head, limits = [], f"row * {CHUNK}, min(n_{last}, (row + 1) * {CHUNK})"
+            head, limits = [], f"row * {CHUNK}, minimum(n_{last}, (row + 1) * {CHUNK})"
         else:
             head, limits = self._row_coordinates(), f"0, n_{last}"
         inner = ["first, stop = " + limits, f"i_{last} = lane_indices(first, {self.lanes})", "while first < stop:"]

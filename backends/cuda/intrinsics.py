@@ -4,21 +4,25 @@ Each is one instruction or one call into libdevice, at the width of its operands
 widen integers to 64 bits, and take several times as long to compile.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba.cuda import cgutils, types
-from numba.cuda.extending import lower_builtin
+from numba.cuda.extending import intrinsic, lower_builtin
 from numba.cuda.typing.templates import AbstractTemplate, infer_global, signature
 
+from proxlang.backends.one_pass import one_pass
+
 __all__ = [
-    *("CPointer", "float32", "float64", "int32", "to_float32", "to_float64", "integer", "load", "store"),
+    *("in_one_pass", "CPointer", "float32", "float64", "int32", "to_float32", "to_float64", "integer", "load", "store"),
     *("add", "sub", "mul", "div", "quotient", "neg", "absolute", "minimum", "maximum"),
     *("lt", "le", "eq", "both", "either", "negation", "where", "sqrt", "exp", "log", "floor", "sin", "cos"),
 ]
 
 CPointer, float32, float64, int32 = types.CPointer, types.float32, types.float64, types.int32
+in_one_pass = functools.partial(one_pass, intrinsic)
 
 
 def _working(kind: Any) -> Any:

@@ -169,7 +169,7 @@ class CudaPrinter(Printer):
         else:
             body = self._grid_stride()
         parameters |= {self.scalar(position): kernel.dtype for position in self.columns}
-        head = [f"def {name}(", *indent(f"{key}: {kind}," for key, kind in parameters.items()), "):"]
+        head = ["@in_one_pass", f"def {name}(", *indent(f"{key}: {kind}," for key, kind in parameters.items()), "):"]
         function = "\n".join([*head, *indent(self.root.lines + body or ["pass"])]) + "\n"
         signature = f"void({', '.join(parameters.values())})"
         shared = BLOCK * min(len(kernel.totals), TOTALS_AT_ONCE) * np.dtype(kernel.dtype).itemsize

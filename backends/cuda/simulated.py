@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
-    *("CPointer", "float32", "float64", "int32", "to_float32", "to_float64", "integer", "load", "store"),
+    *("in_one_pass", "CPointer", "float32", "float64", "int32", "to_float32", "to_float64", "integer", "load", "store"),
     *("add", "sub", "mul", "div", "quotient", "neg", "absolute", "minimum", "maximum"),
     *("lt", "le", "eq", "both", "either", "negation", "where", "sqrt", "exp", "log", "floor", "sin", "cos"),
 ]
@@ -19,6 +19,10 @@ sqrt, exp, log, floor, sin, cos = np.sqrt, np.exp, np.log, np.floor, np.sin, np.
 load, store, div, quotient = operator.getitem, operator.setitem, operator.truediv, operator.floordiv
 lt, le, eq, both, either, negation = operator.lt, operator.le, operator.eq, operator.and_, operator.or_, operator.not_
 absolute, minimum, maximum = abs, min, max  # Python's keep the left operand unless the right one beats it
+
+
+def in_one_pass(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
 
 
 def _in_32_bits(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -115,6 +115,22 @@ def test_the_inner_loops_are_vectorised_and_stay_in_float32(text, shape):
         assert arithmetic.count("<8 x float>") >= 6
 
 
+def test_one_pass_lowering_computes_what_numbas_own_front_end_does(monkeypatch):
+    """The model has a root-finding loop, a reduction, a gather and borders."""
+    text = "grid y, x\ninput f[y, x]\nvar u[y, x]\n"
+    text += "minimize sum(logistic(u - f)) + sum((sample(u, y / 2, x / 2) - f)^2) + sum(abs(grad(u)))"
+    problem = proxlang.compile(text).bind(f=np.random.default_rng(0).random((5, 19)))
+    quick, load, plain = problem.solve(tol=0.01), cache.load, []
+
+    def without_decorator(source):
+        plain.append(source.replace("@in_one_pass\n", "") if "def step_" in source else source)
+        return load(plain[-1])
+
+    monkeypatch.setattr(cache, "load", without_decorator)
+    np.testing.assert_allclose(problem.solve(tol=0.01)["u"], quick["u"], atol=1e-5)
+    assert any("def step_" in source and "range(" in source for source in plain)
+
+
 def test_a_field_may_have_any_name_that_the_printed_code_uses():
     from proxlang.backends.cpu import lanes, printer
 
