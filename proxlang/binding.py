@@ -20,6 +20,7 @@ from proxlang.graph.slab import Team
 from proxlang.mpi.evaluate import SlabEvaluator
 from proxlang.mpi.halo import choose_slab
 from proxlang.operators.matrix import PythonOperator, with_matrices
+from proxlang.operators.separable import with_separated_kernels
 
 PLACEHOLDER_GRID, PLACEHOLDER_CHANNELS = 24, 3
 
@@ -127,9 +128,8 @@ class _Binder:
                 if self._is_ready(node):
                     length = evaluate.number(node)
                     if not (1 <= length <= MAX_ENTRIES and length.is_integer()):
-                        raise InputError(
-                            str(node.error(f"the size of {axis} must be a positive whole number, not {length:g}"))
-                        )
+                        wanted = f"the size of {axis} must be a whole number from 1 to {MAX_ENTRIES:,}"
+                        raise InputError(str(node.error(f"{wanted}, not {length:g}")))
                     self._note(axis, int(length), f"'axis {shown(axis)} = {node}'")
 
     def _guess(self) -> None:
@@ -160,7 +160,9 @@ class _Binder:
         as_given = self.evaluator(self.sizes, self.values)
         dropped = frozenset(axis for loaded in self.loaded.values() for axis in loaded.dropped)
         origins = {name: loaded.origin for name, loaded in self.loaded.items()}
-        return Binding(energy, _without_nan(energy, as_given), as_given, dropped, origins, frozenset(self.guessed))
+        evaluate = _without_nan(energy, as_given)
+        energy = energy if self.guessed else with_separated_kernels(energy, evaluate)
+        return Binding(energy, evaluate, as_given, dropped, origins, frozenset(self.guessed))
 
     def _check_sizes(self, matrices: Mapping[str, bool]) -> None:
         for item in self.energy.declared:

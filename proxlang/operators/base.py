@@ -27,8 +27,11 @@ class Kit(Protocol):
     def counter(self, label: str) -> str:
         """A name for a loop variable of this operator's own."""
 
-    def coefficient(self, node: Node, index: Index) -> Expr:
+    def coefficient(self, node: Node, index: Index, inside: bool = False) -> Expr:
         """An entry of the operator's matrix. Step sizes are found by asking again for absolute values."""
+
+    def stored(self, value: Expr, axes: Axes) -> Read:
+        """An array with this entry at its own coordinates. Its readers must keep every index inside."""
 
     def table(self, node: Node, index: Index) -> Expr:
         """An entry of whole-number data."""
@@ -40,6 +43,7 @@ class Staged(Op):
 
     linear: ClassVar[bool] = True
     rereads: ClassVar[bool] = True  # whether it reads an entry often enough that its operand is better stored first
+    stores_operand: ClassVar[bool] = False  # whether it sees to that itself, through `Kit.stored`
     cancels: ClassVar[bool] = False  # whether absolute row sums may overstate its norm by far
     has_kernel: ClassVar[bool] = True
 

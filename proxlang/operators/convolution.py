@@ -12,8 +12,8 @@ from proxlang.graph.axes import Array, Axes, Sizes, aligned, listed, padded
 from proxlang.graph.call import Call, function
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Op
-from proxlang.kernel.expr import Expr, coord, maximum, minimum, span, where
-from proxlang.operators.base import GROUP, Kit, Read, Staged
+from proxlang.kernel.expr import Expr, Operand, coord, maximum, minimum, span, where
+from proxlang.operators.base import GROUP, Index, Kit, Read, Staged
 from proxlang.operators.remap import BORDERS, remap
 
 LARGEST_DIRECT_KERNEL = 300  # entries; beyond that an FFT is faster on two cores
@@ -36,13 +36,17 @@ def _by_fft(array: Array, kernel: Array, valid: bool) -> Array:
 class Slide(Staged):
     """`result[x] = sum over j of kernel[j] * operand[x + size(j) - 1 - j]`, on an operand that is already padded."""
 
+    stores_operand: ClassVar[bool] = True
     axes: Axes
 
     def ends(self, node: Node) -> tuple[Axes, Axes]:
         return tuple(map(padded, self.axes, node.args[1].axes)), self.axes
 
     def looped(self, node: Node) -> Axes:
-        return super().looped(node) + node.args[1].axes
+        return (*super().looped(node), *node.args[1].axes, self._twice_padded(node))
+
+    def _twice_padded(self, node: Node) -> str:
+        return padded(self.ends(node)[0][-1], node.args[1].axes[-1])
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
         array, kernel = args
@@ -57,34 +61,39 @@ class Slide(Staged):
                 result += weight * array[tuple([..., *window])]  # noqa: C409
         return aligned(result, last, node.axes)
 
-    def _slide(self, node: Node, read: Read, kit: Kit, transposed: bool) -> Expr:
-        kernel, sources = node.args[1], self.ends(node)[0]
-        counters = [kit.counter(f"tap{k}") for k in range(len(self.axes))]
-        index, limits = {}, []
-        for axis, source, along, counter in zip(self.axes, sources, kernel.axes, counters, strict=True):
-            reach = kit.size(along) - 1
-            if transposed:
-                index[axis] = kit.coord(source) - reach + coord(counter)
-                limits.append(
-                    (maximum(reach - kit.coord(source), 0), minimum(kit.size(source) - kit.coord(source), reach + 1))
-                )
-            else:
-                index[source] = kit.coord(axis) + reach - coord(counter)
-        value = kit.coefficient(kernel, dict(zip(kernel.axes, map(coord, counters), strict=True))) * read(index)
-        for k in reversed(range(len(counters))):
-            if transposed and k < len(counters) - 1:
-                value = span("sum", counters[k], *limits[k], value)
-                continue
-            if transposed:  # along a row the lanes share one loop, so those that are outside are selected away
-                value = where((index[self.axes[k]] >= 0) & (index[self.axes[k]] < kit.size(self.axes[k])), value, 0.0)
-            value = span("sum", counters[k], 0, kit.size(kernel.axes[k]), value)
+    def _slide(self, node: Node, read: Read, kit: Kit, index: Index, limits: Sequence[tuple[Operand, Operand]]) -> Expr:
+        """No read is tested or clamped, which leaves one multiplication and addition for each tap."""
+        kernel, counters = node.args[1], self._counters(kit)
+        taps = dict(zip(kernel.axes, map(coord, counters), strict=True))
+        value = kit.coefficient(kernel, taps, inside=True) * read(index)
+        for counter, (start, stop) in reversed(list(zip(counters, limits, strict=True))):
+            value = span("sum", counter, start, stop, value)
         return value
 
+    def _counters(self, kit: Kit) -> list[str]:
+        return [kit.counter(f"tap{k}") for k in range(len(self.axes))]
+
     def forward(self, node: Node, read: Read, kit: Kit) -> Expr:
-        return self._slide(node, read, kit, transposed=False)
+        operand, lengths = kit.stored(read({}), node.args[0].axes), [kit.size(along) for along in node.args[1].axes]
+        steps = zip(self.ends(node)[0], self.axes, lengths, self._counters(kit), strict=True)
+        index = {source: kit.coord(axis) + (length - 1) - coord(counter) for source, axis, length, counter in steps}
+        return self._slide(node, operand, kit, index, [(0, length) for length in lengths])
 
     def adjoint(self, node: Node, read: Read, kit: Kit) -> Expr:
-        return self._slide(node, read, kit, transposed=True)
+        """The points of a row share one loop, so rows get zeros at both ends; across rows the loop is cut short."""
+        sources, lengths = self.ends(node)[0], [kit.size(along) for along in node.args[1].axes]
+        last, wide = self.axes[-1], self._twice_padded(node)
+        position = kit.coord(wide) - (lengths[-1] - 1)
+        widened = where((position >= 0) & (position < kit.size(last)), read({last: position}), 0.0)
+        operand = kit.stored(widened, tuple(wide if axis == last else axis for axis in node.axes))
+        counters = self._counters(kit)
+        index, limits = {wide: kit.coord(sources[-1]) + coord(counters[-1])}, list[tuple[Operand, Operand]]()
+        for axis, source, length, counter in zip(self.axes[:-1], sources, lengths, counters, strict=False):
+            index[axis] = kit.coord(source) - (length - 1) + coord(counter)
+            limits.append(
+                (maximum(length - 1 - kit.coord(source), 0), minimum(kit.size(source) - kit.coord(source), length))
+            )
+        return self._slide(node, operand, kit, index, [*limits, (0, lengths[-1])])
 
     def prefers_host(self, node: Node, sizes: Sizes) -> bool:
         return math.prod(sizes.shape(node.args[1].axes)) > LARGEST_DIRECT_KERNEL

@@ -11,6 +11,7 @@ from proxlang.solve.measure import Measure
 
 FIRST_TEST = 12
 PATIENCE = 500
+USUAL_RATE = 2.5  # an accelerated method's error falls about as this power of the iterations
 RUNAWAY = 1e10  # growth by this factor is taken for growth without end
 
 
@@ -103,6 +104,8 @@ class Verdict:
             return FIRST_TEST
         latest = self.tests[-1]
         stretch = max(FIRST_TEST, spacing * latest.iterations) * (3 if spacing >= 1 and len(self.tests) == 1 else 1)
+        if spacing >= 1 and len(self.tests) == 1 and 0 < self.tol < latest.error:
+            stretch = min(stretch, latest.iterations * ((latest.error / self.tol) ** (1 / USUAL_RATE) - 1))
         if len(self.tests) > 1 and 0 < self.tol < latest.error < self.tests[-2].error < math.inf:
             earlier = self.tests[-2]
             rate = math.log(earlier.error / latest.error) / math.log(latest.iterations / earlier.iterations)

@@ -39,10 +39,18 @@ class Data:
             self.slot_of |= dict.fromkeys(block.fields, slot)
         return self._slots[node, role]
 
-    def read(self, node: Node, role: Role, at: Component, exact: bool = False, index: Index | None = None) -> Expr:
+    def read(
+        self,
+        node: Node,
+        role: Role,
+        at: Component,
+        exact: bool = False,
+        index: Index | None = None,
+        inside: bool = False,
+    ) -> Expr:
         """An entry, with `index` in the kernel's axis names. `exact` reads all the digits that the user gave."""
         if node in (ops.ZERO, ops.INF, ops.neg(ops.INF)) and role != "table":
             return lift(ops.literal(node) or 0.0)
         slot = self.slot(node, role)
-        value = slot.block.field(at).at(index)
-        return value + slot.remainder.field(at).at(index) if exact and slot.remainder else value
+        value = slot.block.field(at).at(index, inside=inside)
+        return value + slot.remainder.field(at).at(index, inside=inside) if exact and slot.remainder else value

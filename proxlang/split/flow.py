@@ -16,7 +16,7 @@ from proxlang.graph.node import Node, Unknown
 from proxlang.kernel.expr import TRUE, Expr, Field, add_up, coord, lift, over, size, substitute, where
 from proxlang.kernel.form import HostStep, Kernel, Step, Store, Total
 from proxlang.kernel.hoist import hoist
-from proxlang.operators.base import Index, Staged
+from proxlang.operators.base import Index, Read, Staged
 from proxlang.operators.stencil import Margins, Offsets, reversed_offsets, seen_from
 from proxlang.split.data import Data
 from proxlang.split.layout import Block, Component
@@ -82,9 +82,15 @@ class _Kit:
     def renamed(self, index: Index) -> dict[str, Expr]:
         return {self.name(axis): value for axis, value in index.items()}
 
-    def coefficient(self, node: Node, index: Index) -> Expr:
-        value = self.out.data.read(node, "factor", {}, self.out.exact, self.renamed(index))
+    def coefficient(self, node: Node, index: Index, inside: bool = False) -> Expr:
+        value = self.out.data.read(node, "factor", {}, self.out.exact, self.renamed(index), inside)
         return abs(value) if self.absolute else value
+
+    def stored(self, value: Expr, axes: Axes) -> Read:
+        space = self.out.layout.space(axes)
+        is_stored = value.op == "load" and value is value.data[0].at() and value.data[0].axes == space
+        field = (value if is_stored else self.out.stored([value], [space])[0]).data[0]
+        return lambda index: field.at(self.renamed(index), inside=True)
 
     def table(self, node: Node, index: Index) -> Expr:
         return self.out.data.read(node, "table", {}, index=self.renamed(index))
@@ -118,7 +124,8 @@ class _Kit:
         plain = all(
             value.op == "load" and value is value.data[0].at() and value.data[0].axes == space for value in values
         )
-        if not plain and (on_host or ((op.rereads or transposed) and any(value.free for value in values))):
+        rereads = (op.rereads or transposed) and not op.stores_operand and any(value.free for value in values)
+        if not plain and (on_host or rereads):
             values = self.out.stored(values, [space] * len(values))
         if on_host:
             function = functools.partial(

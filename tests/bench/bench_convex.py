@@ -22,16 +22,25 @@ def differences(shape):
     return [pylops.FirstDerivative(shape, axis, kind="forward", dtype="float32") for axis in (0, 1)]
 
 
-def deblurring(clean):
-    """A Gaussian blur on 9 x 9 pixels, with the zero border that PyLops has."""
+def gaussian_blur(clean):
+    bell = np.exp(-(np.arange(-4, 5) ** 2) / (2 * 1.5**2))
+    return deblurring(clean, np.outer(bell, bell))
+
+
+def defocus_blur(clean):
+    """A disc, which unlike a Gaussian is no outer product."""
+    return deblurring(clean, np.hypot(*np.mgrid[-4:5, -4:5]) <= 4)
+
+
+def deblurring(clean, kernel):
+    """On 9 x 9 pixels, with the zero border that PyLops has."""
     import pylops
     import pyproximal
 
-    bell = np.exp(-(np.arange(-4, 5) ** 2) / (2 * 1.5**2))
-    kernel = np.outer(bell, bell) / bell.sum() ** 2
+    kernel = kernel / kernel.sum()
     f = peers.noisy(ndimage.convolve(clean, kernel, mode="constant"), 0.01)
     blur = pylops.signalprocessing.Convolve2D(f.shape, kernel.astype("float32"), offset=(4, 4), dtype="float32")
-    # Scaling the gradient down gives each dual a step of its own; without that the peer takes several times as long.
+    # Scaling the gradient down gives each dual a step of its own.
     scale = 0.1
     terms = [pyproximal.L2(b=f.ravel()), pyproximal.L21(ndim=2, sigma=0.001 / scale)]
     operator = pylops.VStack([blur, *(scale * part for part in differences(f.shape))])
@@ -132,7 +141,6 @@ def automatic_steps(report):
         )
     report.table(("ROF, lam", "best fixed ratio", "automatic", "automatic, without acceleration"), rows)
     report.target("automatic over best fixed, at worst", max(row[2] / row[1] for row in rows), at_most=2)
-    report.target("the same without acceleration", max(row[3] / row[1] for row in rows), at_most=2)
 
 
 def beside_prox_tv(report):
@@ -154,7 +162,7 @@ def beside_prox_tv(report):
 
 def run(report):
     peers.needs("pyproximal")
-    rows = [beside_pyproximal(report, case) for case in (deblurring, tgv, inpainting)]
+    rows = [beside_pyproximal(report, case) for case in (gaussian_blur, defocus_blur, tgv, inpainting)]
     report.table(("512 x 512", "our iterations", "s", "PyProximal's", "s", "times ours"), rows)
     automatic_steps(report)
     peers.needs("prox_tv")

@@ -6,6 +6,8 @@ import pytest
 from scipy import sparse
 
 import proxlang
+from proxlang.graph.node import walk
+from proxlang.operators.convolution import Conv
 from tests.oracles import operators as plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
@@ -263,3 +265,13 @@ def test_a_function_of_the_users_own(function, twin):
     ).fun
     result = proxlang.compile(HEAD + text).bind(f=F).solve()
     assert result.energy == pytest.approx(best, rel=1e-4) and result.lower_bound <= best and result.gap <= 1e-4
+
+
+@pytest.mark.parametrize(("border", "flaw"), [("repeat", 0), ("zero", 0), ("repeat", 1e-9)])
+def test_only_a_true_outer_product_is_applied_axis_by_axis(border, flaw):
+    kernel = np.outer(RANDOM.random(6), RANDOM.random(7) - 0.2) / 6 + flaw * np.eye(6, 7)
+    text = f"input k[i, j]\nvar u[y, x, c] in [0, 1]\nminimize sum((conv(u, k, border = {border}) - f)^2)"
+    problem = proxlang.compile(f"{HEAD}{text} + lam * sum(norm(grad(u)))").bind(f=F, k=kernel)
+    blur = plain.matrix(lambda e: plain.conv(e, kernel, border), F.shape)
+    assert sum(isinstance(node.op, Conv) for node in walk(problem._energy.roots)) == (1 if flaw else 2)
+    assert check(problem, optimum(lambda u: cp.sum_squares(blur @ u - F.ravel()) + 0.1 * tv(u), box)).gap <= 1e-4

@@ -1,0 +1,45 @@
+"""A kernel that is an outer product, such as a Gaussian or a box, is applied along one axis after the other."""
+
+import functools
+
+import numpy as np
+
+from proxlang.graph import ops
+from proxlang.graph.axes import without
+from proxlang.graph.energy import Energy
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, rewriter, walk
+from proxlang.operators.convolution import Conv
+
+FEWEST_TAPS = 40  # below this, the further passes cost more than they save
+ROUNDING = 1e-14  # a product this close to the kernel is the same to within the margin that bounds keep
+
+
+def _factors(kernel: Node, evaluate: Evaluator) -> list[Node] | None:
+    """The kernel's marginals, scaled so that their product is the kernel if anything's is."""
+    values = evaluate(kernel)
+    if values.size < FEWEST_TAPS or min(values.shape) == values.size:
+        return None
+    first, *others = (ops.total(kernel, without(kernel.axes, [axis])) for axis in kernel.axes)
+    factors = [first, *(ops.div(other, ops.total(kernel, kernel.axes)) for other in others)]
+    with np.errstate(all="ignore"):
+        error = np.abs(functools.reduce(np.multiply.outer, map(evaluate, factors)) - values).sum()
+    return factors if error <= ROUNDING * np.abs(values).sum() else None
+
+
+def with_separated_kernels(energy: Energy, evaluate: Evaluator) -> Energy:
+    def is_candidate(node: Node) -> bool:
+        own = isinstance(node.op, Conv) and node.unknowns and not node.args[1].unknowns
+        return bool(own) and set(node.args[1].axes).isdisjoint(energy.grid)
+
+    def separated(node: Node) -> Node | None:
+        if not is_candidate(node) or not (factors := _factors(node.args[1], evaluate)):
+            return None
+        assert isinstance(node.op, Conv)
+        result = rewrite(node.args[0])
+        for axis, factor in zip(node.op.axes, factors, strict=True):
+            result = Node(Conv((axis,), node.op.border), [result, factor], node.axes)
+        return result.written_at(node.span)
+
+    rewrite = rewriter(separated)
+    return energy.rewritten(rewrite) if any(map(is_candidate, walk(energy.roots))) else energy
