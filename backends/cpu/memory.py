@@ -1,17 +1,16 @@
 """Fields in host memory: padded rows, with room around them for vectors that reach past either end."""
 
 import math
-import os
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from proxlang.backends.cpu.printer import MAX_LANES
-from proxlang.errors import InputError
 from proxlang.kernel.expr import Field
+from proxlang.machine import physical_memory as physical_memory
+from proxlang.machine import require_memory
 
 MARGIN = 4 * MAX_LANES
 LINE, PAGE = 64, 4096
@@ -19,12 +18,6 @@ LINE, PAGE = 64, 4096
 
 def pitch(length: int) -> int:
     return -(-length // MAX_LANES) * MAX_LANES
-
-
-def physical_memory() -> float:
-    with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
 
 
 class Memory:
@@ -41,12 +34,7 @@ class Memory:
 
     def reserve(self, fields: set[Field]) -> None:
         """Refuses before anything is touched; the kernel would otherwise kill the process half way."""
-        needed = sum(self.bytes_of(field) for field in fields | set(self.arrays))
-        if needed > physical_memory():
-            raise InputError(
-                f"the solver needs {needed / 2**30:.1f} GiB, but this machine has {physical_memory() / 2**30:.1f}; "
-                "use a smaller grid or fewer channels"
-            )
+        require_memory(sum(self.bytes_of(field) for field in fields | set(self.arrays)), "the solver")
 
     def view(self, field: Field) -> NDArray[Any]:
         """The field without its padding."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy
 
+from proxlang.atoms._effort import limited_effort
 from proxlang.atoms.base import Known, Match, Piece, Requirement, Traits
 from proxlang.atoms.each import Each, Radial
 from proxlang.atoms.smooth import Smooth
@@ -155,6 +156,11 @@ def _limit_at_zero(formula: Any, t: Any) -> Any:
 
 
 def analyse(node: Node, argument: Node, radial: bool) -> Match | None:
+    with limited_effort(node):
+        return _analyse(node, argument, radial)
+
+
+def _analyse(node: Node, argument: Node, radial: bool) -> Match | None:
     """Tries the whole line before the half line, and data of any sign before positive data."""
     for half_line, positive_data in ((False, False), (False, True), (True, False), (True, True)):
         t = sympy.Symbol("t", positive=True) if half_line else sympy.Symbol("t", real=True)

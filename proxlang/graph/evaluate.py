@@ -10,10 +10,12 @@ import numpy as np
 from proxlang.errors import InputError
 from proxlang.graph.axes import Sizes, listed
 from proxlang.graph.node import Node, Op, Unknown
-from proxlang.graph.ops import Input, Relaxed
+from proxlang.graph.ops import Broadcast, Input, Relaxed
 from proxlang.graph.slab import Team
+from proxlang.machine import require_memory
 
 MAX_ENTRIES = 2**31 - 1  # kernels index with 32 bits
+LARGE = 1 << 20
 
 
 class Evaluator:
@@ -83,8 +85,11 @@ class Evaluator:
             return self.values[node.op.name]
         if _is_composed(node):
             return args[0]
-        if math.prod(self.sizes.shape(axis for axis in node.axes if axis in self.sizes)) > MAX_ENTRIES:
+        entries = math.prod(self.sizes.shape(axis for axis in node.axes if axis in self.sizes))
+        if entries > MAX_ENTRIES:
             raise InputError(f"{node}, on the axes {listed(node.axes)}, would have more than {MAX_ENTRIES:,} entries")
+        if entries > LARGE and not isinstance(node.op, Broadcast):  # its operands and a temporary are in memory too
+            require_memory(3 * 8 * entries, f"{node}, on the axes {listed(node.axes)},")
         value = self._operate(node, [_widened(arg) for arg in args])
         if not isinstance(value, np.ndarray | np.generic):
             self._kept[node] = value  # a matrix, dear to build and asked for several times

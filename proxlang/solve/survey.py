@@ -14,6 +14,7 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, Sizes, aligned
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, walk
+from proxlang.machine import require_memory
 from proxlang.split.affine import offset, pointwise
 from proxlang.split.saddle import Check, Primal, Saddle
 
@@ -44,8 +45,14 @@ def _failure(check: Check, evaluate: Evaluator) -> str | None:
 
 
 def check_data(saddle: Saddle, evaluate: Evaluator) -> str | None:
-    """Raises if the data makes the model non-convex. Returns why no point is feasible, if that is plain already."""
-    team = evaluate.team
+    """Raises if the data makes the model non-convex, or too large.
+
+    Returns why no point is feasible, if that is plain already.
+    """
+    team, shape = evaluate.team, evaluate.sizes.shape
+    unknowns = sum(math.prod(shape(primal.variable.axes)) for primal in saddle.primals)
+    duals = sum(math.prod(shape(piece.node.axes)) for term in saddle.duals for piece in term.pieces)
+    require_memory(4 * (2 * unknowns + duals) * team.neighbours, "the solver")  # the least that any method takes
     failures = [(check, message) for check in saddle.checks if (message := team.first(_failure(check, evaluate)))]
     for check, message in failures:
         if not check.infeasible:

@@ -108,12 +108,13 @@ class Terms:
         lengths, auxiliary = [len(items) for items in lists], dict(self.auxiliary)
         try:
             for arg in node.args:
+                first = len(self.atoms)
                 self.add(arg, weight, node.axes)
                 if node.axes:
-                    self._refuse_concave(lengths[0])
+                    self._refuse_concave(first)
         except ModelError:
             # A sum may be convex although a part of it is not, as t^4 - t^3 + t^2 is.
-            whole = recognise_written(node)
+            whole = recognise_written(node) if self._parts <= MOST_PARTS else None
             if whole is None:
                 raise
             for items, length in zip(lists, lengths, strict=True):

@@ -105,3 +105,18 @@ def test_a_power_is_convex_where_the_bounds_keep_its_base_positive():
 def test_a_weight_that_is_not_finite_is_named():
     with pytest.raises(proxlang.InputError, match="is inf; it must be finite"):
         bound("minimize sum(abs(grad(u))) / lam", lam=0).solve()
+
+
+def test_a_formula_that_sympy_would_never_finish_is_refused(monkeypatch):
+    monkeypatch.setattr("proxlang.atoms._effort.MOST_CALLS", 200_000)
+    for formula in ("exp(sqrt(1 + (" * 8 + "u" + ")^2))" * 8, "u * (((1e300 * u)^64 + 1)^64 + u)^64"):
+        with pytest.raises(proxlang.ModelError, match="too involved"):
+            proxlang.compile(f"var u\nminimize {formula}").bind()
+
+
+@pytest.mark.parametrize("declared", ["var u[y, k]", "var u[y]"])
+def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated(monkeypatch, declared):
+    monkeypatch.setattr("proxlang.machine.physical_memory", lambda: 2**30)
+    text = f"grid y\naxis y = 1000, k = 2000000\n{declared}\nminimize sum((u - sqrt(y * k))^2)"
+    with pytest.raises(proxlang.InputError, match=r"needs about \d+\.\d GiB, but this machine has 1.0"):
+        proxlang.compile(text).bind().solve()
