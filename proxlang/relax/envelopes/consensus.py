@@ -17,7 +17,7 @@ from proxlang.relax.envelopes.layout import FORBIDDEN, LARGEST, Shape
 RHO = k.scalar(0, "rho")
 RESCALE = k.scalar(1, "rescale")  # the previous rho over this one
 DUAL_STEP = k.scalar(2, "dual_step")
-SEARCH = k.scalar(3, "search")  # 1 if the factors go through all their patterns
+SEARCH = k.scalar(3, "search")  # 1 if the factors go through all their patterns; 2 if those at rest do so too
 COSTS_COUNT = k.scalar(1, "costs_count")  # in the certificate; with 0 it tests for infeasibility
 
 SLOPE = Field("slope", ("unknown",), "float64")  # the cost of state 1 less that of state 0
@@ -56,6 +56,9 @@ class View:
         self.scales = [k.ONE if label else 1 / k.maximum(self.radices[c] - 1, 1.0) for c, label in shape.features]
         self.x = [unknown(shape.dtype).at({"unknown": f.at()}, inside=True) for f in shape.each("feature", whole=True)]
         self.means, self.sent = shape.each("mean"), shape.each("sent")
+
+    def misses(self) -> list[Expr]:
+        return [abs(a.at() - x) for a, x in zip(self.means, self.x, strict=True)]
 
     def multipliers(self) -> list[Expr]:
         """u after its ascent step."""
@@ -120,11 +123,11 @@ def certify_factors(shape: Shape, mixed_cost: Expr) -> Kernel:
     first_row = shape.field("first_row", whole=True).at() + k.coord(shape.axis("block")) * len(view.x)
     y = [RHO * (messages(shape.dtype).at({"row": first_row + j}, inside=True) - x) for j, x in enumerate(view.x)]
     prices = [price * scale for price, scale in zip(y, view.scales, strict=True)]
-    misses = [abs(a.at() - x) for a, x in zip(view.means, view.x, strict=True)]
     sums = {
         "bound": view.over_patterns("min", priced(_counted(view.cost(PLACE)), view.digits(PLACE), prices)),
         "value": mixed_cost,
-        "fine": k.add_up((abs(price) + 1) * miss for price, miss in zip(y, misses, strict=True)),
+        "fine": k.add_up(abs(price) * miss for price, miss in zip(y, view.misses(), strict=True)),
+        "miss": k.add_up(view.misses()),
         "size": k.add_up(map(abs, y)),
     }
     live = k.coord("lane") < shape.field("live", "block", whole=True).at()

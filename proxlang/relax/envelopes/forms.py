@@ -94,13 +94,16 @@ class Prox(Form):
         place = k.integer(k.maximum(found, 0.0))
         return self.listed_code.at(view.listed(place), inside=True), view.cost(place)
 
-    def kernels(self) -> list[Kernel]:
-        view, prices = self.view, self.view.prices()
-        held = zip(self.codes, self.costs, self.weights, strict=True)
-        atoms = [
-            Atom(priced(cost.at(), self._digits(code.at()), prices), k.lift(slot), code.at(), weight.at())
-            for slot, (code, cost, weight) in enumerate(held)
-        ]
+    def _trade(self, zero: Expr, *_: Expr) -> list[Expr]:
+        """The weight that moves, between which slots, the pattern that enters if any, and the change of the means.
+
+        Adding the loop's own `zero` to what is read keeps the work inside the branch around this.
+        """
+        prices = [price + zero for price in self.view.prices()]
+        atoms = []
+        for slot, fields in enumerate(zip(self.codes, self.costs, self.weights, strict=True)):
+            code, cost, weight = fields[0].at() + zero, fields[1].at(), fields[2].at() + zero
+            atoms.append(Atom(priced(cost, self._digits(code), prices), k.lift(slot), code, weight))
         best = _least(atoms)
         worst = _least([atom._replace(rank=k.where(atom.weight > 0, -atom.rank, k.INF)) for atom in atoms])
         lightest = _least([atom._replace(rank=atom.weight) for atom in atoms])
@@ -110,18 +113,25 @@ class Prox(Form):
         # With no slot free, the newcomer takes over the lightest atom's weight as well as its slot.
         evicts = enters & (lightest.weight > 0)
         to, source = _either(enters, newcomer, best), _either(evicts, lightest, worst)
-        ends = zip(self._digits(to.code), self._digits(source.code), view.scales, strict=True)
+        ends = zip(self._digits(to.code), self._digits(source.code), self.view.scales, strict=True)
         direction = [(new - old) * scale for new, old, scale in ends]
         ideal = (-worst.rank - to.rank) / (RHO * priced(k.lift(k.TINY), direction, direction))
         amount = k.where(evicts, source.weight, k.clip(ideal, 0.0, source.weight))
-        stores = self._moved(
-            [a.at() + amount * d for a, d in zip(view.means, direction, strict=True)], view.multipliers()
-        )
+        return [amount, source.slot, to.slot, k.where(enters, to.slot, -1.0), code, cost, *(amount * d for d in direction)]
+
+    def kernels(self) -> list[Kernel]:
+        view = self.view
+        # Most factors soon agree with the unknown, and then their prices stand still. A loop that runs once or never
+        # skips them.
+        due = (SEARCH > 1) | (k.fold("max", view.misses()) > 16 * k.EPSILON)
+        nothing = [0.0, -1.0, -1.0, -1.0, 0.0, 0.0, *[0.0] * len(view.means)]
+        amount, source, to, filled, code, cost, *changes = k.iterate(nothing, self._trade, lambda *_: due, 1)
+        stores = self._moved([a.at() + change for a, change in zip(view.means, changes, strict=True)], view.multipliers())
         for slot, (codes, costs, weights) in enumerate(zip(self.codes, self.costs, self.weights, strict=True)):
-            gains, loses = k.equal(to.slot, float(slot)), k.equal(source.slot, float(slot))
+            loses, gains, replaced = (k.equal(which, float(slot)) for which in (source, to, filled))
             stores += [
-                Store(codes, k.where(gains, to.code, codes.at())),
-                Store(costs, k.where(gains & enters, cost, costs.at())),
+                Store(codes, k.where(replaced, code, codes.at())),
+                Store(costs, k.where(replaced, cost, costs.at())),
                 Store(weights, weights.at() - k.where(loses, amount, 0.0) + k.where(gains, amount, 0.0)),
             ]
         return [Kernel("trade_patterns", self.shape.space, self.shape.dtype, tuple(stores))]

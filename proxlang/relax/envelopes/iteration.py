@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from proxlang.relax.envelopes.layout import LANES, Layout, Shape, rounded_down
 from proxlang.solve.options import Options
 
 SEARCH_EVERY = 4  # iterations; in between, a factor trades among the patterns that it holds
-PATIENCE = 5  # stopping tests without progress, before the dual step is shortened
+WAKE_EVERY = 16  # iterations; in between, a factor that agrees with the unknown rests
 ROUNDING = 1e-13  # of float64 sums, relative to what is added up
 
 
@@ -38,8 +38,9 @@ def steps(form: type[Form], shapes: tuple[Shape, ...], dtype: str, ragged: bool)
 @dataclass(frozen=True)
 class Reading:
     bound: float
-    value: float  # of the mixtures, plus a fine for their distance from the unknown
+    value: float  # of the mixtures, plus their distance from the unknown at the present prices
     error: float  # how far that may be from the optimum
+    miss: float  # the sum of those distances
 
 
 class Iteration:
@@ -50,7 +51,7 @@ class Iteration:
         typical = layout.factors.typical_cost()
         self.unit = 2.0 ** round(math.log2(typical))
         self.rho = self._last_rho = self._first_rho = form.penalty * typical / self.unit
-        self.dual_step, self._done = 1.0, 0
+        self._dual_step, self._done = 1.0, 0
         self.workspace = backends.find(options.backend).workspace(layout.sizes(), options.threads)
         self._x, self._messages = consensus.unknown(layout.dtype), consensus.messages(layout.dtype)
 
@@ -94,9 +95,10 @@ class Iteration:
         self._last_rho = self.rho
 
     def advance(self, count: int) -> None:
-        schedule = np.tile([self.rho, 1.0, self.dual_step, 0.0], (count, 1))
+        schedule = np.tile([self.rho, 1.0, self._dual_step, 0.0], (count, 1))
         schedule[0, 1], self._last_rho = self._last_rho / self.rho, self.rho
         schedule[-self._done % SEARCH_EVERY :: SEARCH_EVERY, 3] = 1
+        schedule[-self._done % WAKE_EVERY :: WAKE_EVERY, 3] = 2
         self._iterate.run(schedule)
         self._done += count
 
@@ -104,7 +106,7 @@ class Iteration:
     def penalty_factor(self) -> float:
         return self.rho / self._first_rho
 
-    def adapt(self, x_moved: Array, prices_moved: Array, errors: Sequence[float]) -> None:
+    def adapt(self, x_moved: Array, prices_moved: Array) -> None:
         """Moves rho towards the ratio of how far the prices and the unknown went, as PDLP does with its weight."""
         primal, dual = math.sqrt((self.layout.degrees * x_moved**2).sum()), math.sqrt(np.square(prices_moved).sum())
         if dual:
@@ -112,9 +114,14 @@ class Iteration:
             self.rho = float(
                 np.clip(self.rho * np.clip(ratio, 0.25, 4) ** 0.5, self._first_rho / 1e3, self._first_rho * 1e3)
             )
-        # The factors take one step each, so prices that move too fast for them can circle or run away.
-        if len(errors) > PATIENCE and min(errors[-PATIENCE:]) >= min(errors[:-PATIENCE]) and len(errors) % 2:
-            self.dual_step = max(self.dual_step / 2, 1 / 16)
+
+    def calm(self) -> None:
+        """The factors take one step each, so prices that move too fast for them can circle or run away."""
+        self._dual_step = max(self._dual_step / 2, 1 / 16)
+
+    def push(self, away_from: Array, towards: Array, strength: float) -> None:
+        """Tilts the cost of each feature. From then on the certificate is not that of the model."""
+        self.workspace.upload(consensus.SLOPE, self._slope + strength * self.layout.degrees * (away_from - towards))
 
     def x(self) -> Array:
         return self.workspace.download(self._x)
@@ -128,7 +135,7 @@ class Iteration:
         self._certify.run(np.array([[self._last_rho, costs_count]], float))
         owners = (None, *self.layout.shapes)
         fields = {name: [consensus.tally(name, owner) for owner in owners] for name in ("bound", "value", "size")}
-        fields["fine"] = [consensus.tally("fine", shape) for shape in self.layout.shapes]
+        fields |= {name: [consensus.tally(name, shape) for shape in self.layout.shapes] for name in ("fine", "miss")}
         return {name: self.unit * sum(self.workspace.read(parts)) if parts else 0.0 for name, parts in fields.items()}
 
     def read(self) -> Reading:
@@ -138,6 +145,7 @@ class Iteration:
             factors.constant + sums["bound"] - rounding,
             factors.constant + sums["value"] + sums["fine"],
             abs(sums["value"] - sums["bound"]) + sums["fine"],
+            sums["miss"] / self.unit,
         )
 
     def proves_infeasible(self, direction: Array, x: Array) -> bool:

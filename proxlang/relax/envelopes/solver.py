@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from proxlang.graph.axes import Array, aligned
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.relax.envelopes.forms import Form
-from proxlang.relax.envelopes.iteration import Iteration
+from proxlang.relax.envelopes.iteration import Iteration, Reading
 from proxlang.relax.envelopes.layout import Layout
 from proxlang.relax.envelopes.search import Search
 from proxlang.relax.envelopes.terms import SLACK
@@ -27,8 +27,20 @@ from proxlang.solve.result import Outcome
 from proxlang.solve.written import violation
 
 FIRST_STRETCH = 24
-THRESHOLDS = (0.5, 0.35, 0.65, 0.2, 0.8, 0.05, 0.95)
+PATIENCE = 5  # stopping tests
+MOST_AVERAGED = 100
+SINGLE_ERROR = 1e-2  # a stall below this may be the fault of float32
+THRESHOLDS = (0.35, 0.65, 0.2, 0.8, 0.05, 0.95)
+PUSHES = np.geomspace(0.02, 2, 20).reshape(5, 4)  # in typical costs; a rounding follows each row
 PRICES, FEATURES, PENALTY = "#envelope_prices", "#envelope_features", "#envelope_penalty"
+
+
+def _stalled(readings: Sequence[Reading]) -> bool:
+    earlier, recent = readings[:-PATIENCE], readings[-PATIENCE:]
+    if not earlier:
+        return False
+    error, gain = min(r.error for r in recent), max(r.bound for r in recent) - max(r.bound for r in earlier)
+    return error > 0.9 * min(r.error for r in earlier) and gain < 0.01 * error
 
 
 class Solver:
@@ -37,38 +49,51 @@ class Solver:
     ) -> None:
         self._energy, self._evaluate, self._options, self._monitor = energy, evaluate, options, monitor
         self._layout, self._form, self._cells = layout, form, layout.factors.cells
+        self._closing = contextlib.ExitStack()
         self._batch, self._bound, self._relaxed_energy = 1, -math.inf, math.inf
 
     def solve(self) -> Outcome:
-        monitor = self._monitor
-        self._search = Search(self._layout.factors, lambda: monitor.stop in ("time_limit", "interrupted"))
-        self._iteration = Iteration(self._layout, self._form, self._options)
-        with contextlib.closing(self._iteration.workspace):
-            with monitor.compiling():
-                self._iteration.compile()
-                self._search.compile()
+        self._search = Search(self._layout.factors, lambda: self._hurried)
+        with self._monitor.compiling():
+            self._search.compile()
+        with self._closing:
             self._start(self._options.start or {})
             if reason := self._layout.factors.impossible:
                 return self._infeasible(reason)
             status = self._converge()
             if status == "infeasible":
                 return self._infeasible("no labelling avoids all forbidden patterns and meets the constraints")
-            if self._relative(self._search.energy - self._bound, self._search.energy) > self._options.tol:
-                self._round_harder()
+            self._round_harder()
         self._search.settle()
         return self._outcome(status)
+
+    @property
+    def _hurried(self) -> bool:
+        return self._monitor.stop in ("time_limit", "interrupted")
+
+    @property
+    def _gap(self) -> float:
+        return self._relative(self._search.energy - self._bound, self._search.energy)
 
     def _start(self, start: Mapping[str, Array]) -> None:
         """Constant labellings come first: where patterns are forbidden, they are most often allowed."""
         layout, search = self._layout, self._search
         search.consider(self._cells.state_counts() - 1)
-        states = search.states
+        states, penalty = search.states, 1.0
         if start.keys() & self._cells.layers.keys():
             search.consider(states := self._cells.nearest(start))
         self._x, self._prices = layout.features_of(states), np.zeros(layout.targets.shape)
         if PRICES in start and (start[PRICES].shape, start[FEATURES].shape) == (self._prices.shape, self._x.shape):
-            self._x, self._prices = start[FEATURES], start[PRICES]
-            self._iteration.rho *= float(start[PENALTY])
+            self._x, self._prices, penalty = start[FEATURES], start[PRICES], float(start[PENALTY])
+        self._open(states, penalty)
+
+    def _open(self, states: Array, penalty: float) -> None:
+        self._closing.close()
+        self._iteration = Iteration(self._layout, self._form, self._options)
+        self._closing.callback(self._iteration.workspace.close)
+        with self._monitor.compiling():
+            self._iteration.compile()
+        self._iteration.rho *= penalty
         self._iteration.load(states, self._x, self._prices)
 
     def _advance(self, count: int) -> None:
@@ -89,34 +114,62 @@ class Solver:
             return math.inf
         return max(difference, 0.0) / max(abs(energy), self._iteration.unit * 1e-2)
 
+    def _error(self, reading: Reading) -> float:
+        """The gap of the relaxation, or the mean miss. Until some labelling is allowed, one bad place must not hide
+        in that mean."""
+        count = max(self._layout.degrees.sum(), 1) if self._search.energy < math.inf else MOST_AVERAGED
+        return max(self._relative(reading.error, reading.value), float(reading.miss / count))
+
     def _converge(self) -> str:
-        monitor, iteration, search, layout = self._monitor, self._iteration, self._search, self._layout
-        errors = []
+        monitor, search, tol = self._monitor, self._search, self._options.tol
+        readings: list[Reading] = []
         while True:
             self._advance(max(FIRST_STRETCH, monitor.iterations // 16 * 4))
-            reading, x = iteration.read(), iteration.x()
-            prices = iteration.prices(x)
+            iteration = self._iteration
+            readings.append(reading := iteration.read())
+            prices = iteration.prices(x := iteration.x())
             x_moved, prices_moved, self._x, self._prices = x - self._x, prices - self._prices, x, prices
             self._bound, self._relaxed_energy = max(self._bound, reading.bound), reading.value
-            search.consider(layout.rounded(x, 0.5), improve=True)
-            errors.append(self._relative(reading.error, reading.value))
+            search.consider(self._layout.rounded(x, 0.5), improve=True)
+            error, gap = self._error(reading), self._gap
             # A labelling is a point of the relaxation too, and often the first to close its gap.
-            gap = self._relative(search.energy - self._bound, search.energy)
-            if gap <= min(self._options.tol, errors[-1]):
-                self._x, self._relaxed_energy = layout.features_of(search.states), search.energy
-            monitor.report(search.energy, None if self._cells.sampled else self._bound, min(gap, errors[-1]))
+            if gap <= min(tol, error):
+                self._x, self._relaxed_energy = self._layout.features_of(search.states), search.energy
+            monitor.report(search.energy, None if self._cells.sampled else self._bound, min(gap, error))
             if search.energy == math.inf and iteration.proves_infeasible(prices_moved, x):
                 return "infeasible"
-            if min(gap, errors[-1]) <= self._options.tol:
+            if min(gap, error) <= tol:
                 return "converged"
             if monitor.stop:
                 return monitor.stop
-            iteration.adapt(x_moved, prices_moved, errors)
+            iteration.adapt(x_moved, prices_moved)
+            if _stalled(readings):
+                readings.clear()
+                if self._options.dtype is None and self._layout.dtype == "float32" and error < SINGLE_ERROR:
+                    self._layout = Layout(self._layout.factors, "float64")
+                    self._open(search.states, iteration.penalty_factor)
+                else:
+                    iteration.calm()
 
     def _round_harder(self) -> None:
-        for threshold in THRESHOLDS[1:]:
-            if self._monitor.stop not in ("time_limit", "interrupted"):
-                self._search.consider(self._layout.rounded(self._x, threshold), improve=True)
+        """While a gap is left: other thresholds, then iterations that push ever harder towards the nearest labelling.
+
+        Under that push the factors themselves carry a decision along a whole outline, as no local move can.
+        """
+        layout, iteration, monitor = self._layout, self._iteration, self._monitor
+        for threshold in THRESHOLDS:
+            if self._gap > self._options.tol and not self._hurried:
+                self._search.consider(layout.rounded(self._x, threshold), improve=True)
+        x, stretch = self._x, min(FIRST_STRETCH, max(4, monitor.iterations // 40))
+        for strengths in PUSHES:
+            if self._gap <= self._options.tol or monitor.stop:
+                return
+            for strength in strengths:
+                if not monitor.stop:
+                    iteration.push(x, layout.features_of(layout.rounded(x, 0.5)), strength)
+                    self._advance(stretch)
+                    x = iteration.x()
+            self._search.consider(layout.rounded(x, 0.5), improve=True)
 
     def _relaxed_values(self) -> dict[str, Array]:
         values = {}
