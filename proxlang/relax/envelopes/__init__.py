@@ -16,6 +16,7 @@ from proxlang.solve.result import Outcome
 class Envelopes(Strategy):
     name = "envelopes"
     priority = 50
+    resumes = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         from proxlang.relax.envelopes.plan import Plan
@@ -32,4 +33,5 @@ class Envelopes(Strategy):
     def solve(self, monitor: Monitor) -> Outcome:
         from proxlang.relax.envelopes.solver import Solver
 
-        return Solver(self.energy, self.evaluate, self._plan.layout, self._plan.form, self.options, monitor).solve()
+        solver = Solver(self.energy, self.evaluate, self._plan.layout, self._plan.form, self.options, monitor)
+        return solver.solve(self.checkpoint)

@@ -53,7 +53,7 @@ class View:
         self.first = shape.field("first", "block", whole=True).at()
         radix = shape.field("radix", "block", "column")
         self.radices = [radix.at({shape.axis("column"): c}, inside=True) for c in range(len(shape.columns))]
-        self.scales = [k.ONE if label else 1 / k.maximum(self.radices[c] - 1, 1.0) for c, label in shape.features]
+        self.scales = [1 / k.maximum(self.radices[f.column] - 1, 1.0) if f.is_state else k.ONE for f in shape.features]
         self.x = [unknown(shape.dtype).at({"unknown": f.at()}, inside=True) for f in shape.each("feature", whole=True)]
         self.means, self.sent = shape.each("mean"), shape.each("sent")
 

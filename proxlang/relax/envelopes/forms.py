@@ -14,12 +14,14 @@ from proxlang.kernel import expr as k
 from proxlang.kernel.expr import Expr, Field
 from proxlang.kernel.form import Kernel, Store
 from proxlang.relax.envelopes.consensus import PLACE, RHO, SEARCH, View, priced
+from proxlang.relax.envelopes.features import Feature
 from proxlang.relax.envelopes.layout import FORBIDDEN, LANES, Batch, Shape, rounded_down
 
-MOST_ATOMS = 10
+MOST_ATOMS = 8  # with more, a GPU runs out of registers
 
 
 class Form(ABC):
+    name: ClassVar[str]
     description: ClassVar[str]
     penalty: ClassVar[float]  # the first rho, for a typical cost of 1
 
@@ -63,7 +65,15 @@ def _least(atoms: Sequence[Atom]) -> Atom:
     return functools.reduce(lambda best, atom: _either(atom.rank < best.rank, atom, best), atoms)
 
 
+def _feature(feature: Feature, states: Sequence[Expr]) -> Expr:
+    state = states[feature.column]
+    if feature.partner is not None:
+        return k.where(k.equal(state, states[feature.partner]), 0.0, 1.0)
+    return k.real(k.equal(state, float(feature.label))) if feature.label else state
+
+
 class Prox(Form):
+    name = "prox"
     description = (
         "Each factor keeps a few patterns, and takes one step towards the prox of its envelope: weight moves from the "
         "dearest of them to the cheapest of all. Memory does not grow with a shared table."
@@ -83,7 +93,7 @@ class Prox(Form):
             states.append(code - rest * radix)
             code = rest
         states = [code, *states[::-1]]
-        return [k.real(k.equal(states[c], float(label))) if label else states[c] for c, label in self.shape.features]
+        return [_feature(feature, states) for feature in self.shape.features]
 
     def _cheapest(self, prices: Sequence[Expr]) -> tuple[Expr, Expr]:
         """The code and cost of the best of all patterns. In iterations without a search, those of the first."""
@@ -117,7 +127,15 @@ class Prox(Form):
         direction = [(new - old) * scale for new, old, scale in ends]
         ideal = (-worst.rank - to.rank) / (RHO * priced(k.lift(k.TINY), direction, direction))
         amount = k.where(evicts, source.weight, k.clip(ideal, 0.0, source.weight))
-        return [amount, source.slot, to.slot, k.where(enters, to.slot, -1.0), code, cost, *(amount * d for d in direction)]
+        return [
+            amount,
+            source.slot,
+            to.slot,
+            k.where(enters, to.slot, -1.0),
+            code,
+            cost,
+            *(amount * d for d in direction),
+        ]
 
     def kernels(self) -> list[Kernel]:
         view = self.view
@@ -126,7 +144,9 @@ class Prox(Form):
         due = (SEARCH > 1) | (k.fold("max", view.misses()) > 16 * k.EPSILON)
         nothing = [0.0, -1.0, -1.0, -1.0, 0.0, 0.0, *[0.0] * len(view.means)]
         amount, source, to, filled, code, cost, *changes = k.iterate(nothing, self._trade, lambda *_: due, 1)
-        stores = self._moved([a.at() + change for a, change in zip(view.means, changes, strict=True)], view.multipliers())
+        stores = self._moved(
+            [a.at() + change for a, change in zip(view.means, changes, strict=True)], view.multipliers()
+        )
         for slot, (codes, costs, weights) in enumerate(zip(self.codes, self.costs, self.weights, strict=True)):
             loses, gains, replaced = (k.equal(which, float(slot)) for which in (source, to, filled))
             stores += [
@@ -151,6 +171,7 @@ class Prox(Form):
 
 
 class LinearProgram(Form):
+    name = "lp"
     description = (
         "Each factor keeps a weight for every pattern, as in the explicit linear program, and takes one projected "
         "gradient step on their simplex."
@@ -214,4 +235,4 @@ class LinearProgram(Form):
         return batch.sizes["pattern"] + len(self.shape.features) + 1
 
 
-FORMS: dict[str, type[Form]] = {"prox": Prox, "lp": LinearProgram}
+FORMS: dict[str, type[Form]] = {form.name: form for form in (Prox, LinearProgram)}

@@ -16,11 +16,12 @@ from proxlang.kernel.form import Step
 from proxlang.relax.envelopes import consensus
 from proxlang.relax.envelopes.forms import Form
 from proxlang.relax.envelopes.layout import LANES, Layout, Shape, rounded_down
+from proxlang.solve.checkpoint import State, carried, field_state, restore_fields
 from proxlang.solve.options import Options
 
 SEARCH_EVERY = 4  # iterations; in between, a factor trades among the patterns that it holds
 WAKE_EVERY = 16  # iterations; in between, a factor that agrees with the unknown rests
-ROUNDING = 1e-13  # of float64 sums, relative to what is added up
+ROUNDING = 1e-13  # of short or pairwise float64 sums, relative to what is added up
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,14 +53,16 @@ class Iteration:
         self.unit = 2.0 ** round(math.log2(typical))
         self.rho = self._last_rho = self._first_rho = form.penalty * typical / self.unit
         self._dual_step, self._done = 1.0, 0
+        # Kernels add up in a chain, where equal terms can all round the same way.
+        self._rounding = ROUNDING + 2.0**-53 * (layout.features.count + len(layout.targets))
         self.workspace = backends.find(options.backend).workspace(layout.sizes(), options.threads)
         self._x, self._messages = consensus.unknown(layout.dtype), consensus.messages(layout.dtype)
 
     def compile(self) -> None:
         layout = self.layout
-        self._iterate, self._certify = map(
-            self.workspace.program, steps(self._form, layout.shapes, layout.dtype, layout.ragged)
-        )
+        iteration, certificate = steps(self._form, layout.shapes, layout.dtype, layout.ragged)
+        self._iterate, self._certify = self.workspace.program(iteration), self.workspace.program(certificate)
+        self._carried = carried(iteration)
 
     def _upload(self, arrays: Iterable[tuple[Field, Array]]) -> None:
         for field, values in arrays:
@@ -73,19 +76,22 @@ class Iteration:
         if layout.ragged:
             upload(consensus.FIRST_SENDER, np.cumsum(layout.degrees) - layout.degrees)
         off, on = rounded_down(layout.factors.unary / self.unit, "float64").T
-        self._slope = np.zeros(layout.feature_count)
-        self._slope[layout.first_feature[:-1]] = on - off
+        self._slope = np.zeros(layout.features.count)
+        self._slope[layout.features.first[:-1]] = on - off
         upload(consensus.SLOPE, self._slope)
         upload(self._x, x)
         sources, blocks, first_source = np.full(len(layout.targets), -1), np.zeros(len(layout.targets), int), 0
         for batch, first_row in zip(layout.batches, layout.first_rows, strict=False):
-            shape, (count, width, _) = batch.shape, batch.features.shape
+            shape, count, width = batch.shape, batch.sizes["block"], batch.sizes["feature"]
             rows = slice(first_row, first_row + count * width)
             blocks[rows], sources[rows] = np.divmod(np.arange(count * width), width)
             sources[rows] += first_source
             first_source += width
             upload(shape.field("first_row", whole=True), first_row)
             self._upload(batch.data(self.unit))
+            self._upload(
+                (field, layout.targets[rows][j::width]) for j, field in enumerate(shape.each("feature", whole=True))
+            )
             codes, costs = map(list, zip(*batch.patterns_at(states), strict=True))
             self._upload(self._form(shape).data(batch, codes, np.concatenate(costs) / self.unit))
             means = np.concatenate([batch.scaled(k, own) for k, own in enumerate(codes)]).transpose(2, 0, 1)
@@ -93,6 +99,15 @@ class Iteration:
             self._upload(zip(shape.each("mean") + shape.each("sent"), [*means, *(means + multipliers)], strict=True))
         self._upload([(consensus.SOURCE, sources), (consensus.SOURCE_BLOCK, blocks)])
         self._last_rho = self.rho
+
+    def state(self) -> State:
+        numbers = {"rho": self.rho, "last_rho": self._last_rho, "dual_step": self._dual_step, "done": self._done}
+        return {"fields": field_state(self.workspace, self._carried), **numbers}
+
+    def restore(self, saved: State) -> None:
+        restore_fields(self.workspace, self._carried, saved["fields"], self.layout.sizes())
+        self.rho, self._last_rho = saved["rho"], saved["last_rho"]
+        self._dual_step, self._done = saved["dual_step"], saved["done"]
 
     def advance(self, count: int) -> None:
         schedule = np.tile([self.rho, 1.0, self._dual_step, 0.0], (count, 1))
@@ -140,7 +155,7 @@ class Iteration:
 
     def read(self) -> Reading:
         sums, factors = self._sums(True), self.layout.factors
-        rounding = ROUNDING * (sums["size"] + abs(sums["bound"]) + factors.magnitude)
+        rounding = self._rounding * (sums["size"] + abs(sums["bound"])) + ROUNDING * factors.magnitude
         return Reading(
             factors.constant + sums["bound"] - rounding,
             factors.constant + sums["value"] + sums["fine"],
@@ -155,4 +170,4 @@ class Iteration:
         self.workspace.upload(self._messages, (scaled + x[self.layout.targets]) * self.layout.heard)
         sums = self._sums(False)
         self.workspace.upload(self._messages, sent)
-        return sums["bound"] > 1e3 * ROUNDING * sums["size"]
+        return sums["bound"] > (1e3 * ROUNDING + self._rounding) * sums["size"]

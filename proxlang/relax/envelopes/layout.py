@@ -1,8 +1,6 @@
 """Lays the factors out for kernels: in blocks that share a list of patterns, one factor to a lane.
 
-The factors must agree on *features*, which run from 0 to 1: the scaled value of an ordered cell, or the indicator of
-each label but the first of a `onehot` cell. Borders, offsets and grid dimensions are all in index arrays, so a kernel
-depends only on the number of cells in a factor.
+Borders, offsets and grid dimensions are all in index arrays, so a kernel depends only on the features of a factor.
 """
 
 from __future__ import annotations
@@ -14,18 +12,13 @@ import numpy as np
 
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import Field
-from proxlang.relax.envelopes.cells import Layer
 from proxlang.relax.envelopes.factors import Factors
+from proxlang.relax.envelopes.features import NO_CELL, Feature, Features, Pairs, indicators, shared_pairs
 from proxlang.relax.envelopes.tables import Table
 
 LANES = 64
 FORBIDDEN = 1e30  # stands for infinity in kernels; any larger cost is lowered to it
 LARGEST = FORBIDDEN / 2  # of the finite costs
-
-
-def indicators(layer: Layer) -> int:
-    """How many indicators stand for a cell; 0 if its value does."""
-    return layer.states - 1 if layer.label_axis and layer.states > 2 else 0
 
 
 @dataclass(frozen=True)
@@ -34,13 +27,14 @@ class Shape:
 
     number: int
     columns: tuple[int, ...]  # the indicators of each cell
+    pairs: Pairs
     shared: bool
     dtype: str
 
     @property
-    def features(self) -> list[tuple[int, int]]:
-        """For each, its column and the label that it indicates, or 0."""
-        return [(k, label) for k, count in enumerate(self.columns) for label in range(bool(count), count + 1)]
+    def features(self) -> list[Feature]:
+        own = [Feature(k, label) for k, count in enumerate(self.columns) for label in range(bool(count), count + 1)]
+        return own + [Feature(a, partner=b) for a, b in self.pairs]
 
     def axis(self, name: str) -> str:
         return name if name == "lane" else f"{name}{self.number}"
@@ -78,14 +72,17 @@ def rounded_down(costs: Array, dtype: str) -> Array:
 class Batch:
     """Tables that run in the same kernels. Those with fewer cells get columns that have one state."""
 
-    def __init__(self, shape: Shape, tables: list[Table], first_feature: Array) -> None:
+    def __init__(self, shape: Shape, tables: list[Table]) -> None:
         self.shape, self.tables = shape, tables
         self.allowed = [table.allowed() for table in tables]
         self.blocks = [-(-len(table.cells) // LANES) for table in tables]
         self.live = np.concatenate(
             [np.minimum(len(t.cells) - np.arange(0, len(t.cells), LANES), LANES) for t in tables]
         )
-        self.features = np.concatenate([_blocked(self._features(t, first_feature)) for t in tables]).transpose(0, 2, 1)
+        widened = (
+            np.pad(t.cells, [(0, 0), (0, len(shape.columns) - len(t.states))], constant_values=NO_CELL) for t in tables
+        )
+        self.cells = np.concatenate(list(map(_blocked, widened)))
         self.radices = np.array([(*t.states, *[1] * (len(shape.columns) - len(t.states))) for t in tables])
         self.sizes = {
             "block": sum(self.blocks),
@@ -95,24 +92,16 @@ class Batch:
             "feature": len(shape.features),
         }
 
-    def _features(self, table: Table, first_feature: Array) -> Array:
-        """The last feature of all is a spare one that stays 0."""
-        found = np.full((len(table.cells), len(self.shape.features)), first_feature[-1], np.int32)
-        for k, (column, label) in enumerate(self.shape.features):
-            if column < len(table.states):
-                found[:, k] = first_feature[table.cells[:, column]] + max(label - 1, 0)
-        return found
-
     def by_block(self, values: object) -> Array:
         return np.repeat(np.asarray(values), self.blocks, axis=0)
 
     def digits(self, k: int, codes: Array) -> Array:
         """The features of these patterns of table k, before they are scaled."""
         states = np.unravel_index(codes, self.radices[k])
-        return np.stack([states[c] == label if label else states[c] for c, label in self.shape.features], -1)
+        return np.stack([feature.of(states) for feature in self.shape.features], -1)
 
     def scaled(self, k: int, codes: Array) -> Array:
-        spans = [1 if label else max(self.radices[k][column] - 1, 1) for column, label in self.shape.features]
+        spans = [max(self.radices[k][f.column] - 1, 1) if f.is_state else 1 for f in self.shape.features]
         return np.asarray(self.digits(k, codes) / np.array(spans))
 
     def data(self, unit: float) -> Iterator[tuple[Field, Array]]:
@@ -125,7 +114,6 @@ class Batch:
             shape.field("digit", "listed", "feature"),
             np.concatenate(list(map(self.digits, *zip(*enumerate(self.allowed), strict=True)))),
         )
-        yield from zip(shape.each("feature", whole=True), self.features.transpose(1, 0, 2), strict=True)
         pairs = list(zip(self.tables, self.allowed, strict=True))
         if shape.shared:
             yield shape.cost, rounded_down(np.concatenate([t.rows[0, kept] for t, kept in pairs]) / unit, shape.dtype)
@@ -150,43 +138,41 @@ class Batch:
 class Layout:
     """Each factor sends a message for each of its features. They lie in rows: by batch, then block, then feature."""
 
-    def __init__(self, factors: Factors, dtype: str) -> None:
-        self.factors, self.dtype, cells = factors, dtype, factors.cells
-        widths = np.ones(cells.count, np.int32)
-        for layer in cells.layers.values():
-            widths[layer.span] = indicators(layer) or 1
-        self.first_feature = np.concatenate([[0], np.cumsum(widths)])
-        self.feature_count = int(self.first_feature[-1]) + 1
-        self.batches = [
-            Batch(Shape(k, *key, dtype), tables, self.first_feature)
-            for k, (key, tables) in enumerate(sorted(self._sorted_tables().items()))
-        ]
+    def __init__(self, factors: Factors, pairs: bool, dtype: str) -> None:
+        self.factors, self.pairs, self.dtype = factors, pairs, dtype
+        kinds = sorted(self._sorted_tables().items())
+        self.batches = [Batch(Shape(k, *key, dtype), tables) for k, (key, tables) in enumerate(kinds)]
         self.shapes = tuple(batch.shape for batch in self.batches)
-        rows = [batch.features.reshape(-1, LANES) for batch in self.batches]
-        self.targets = np.concatenate([*rows, np.full((1, LANES), self.feature_count - 1, np.int32)])
+        self.features = features = Features(factors.cells, [(b.cells, b.shape.features) for b in self.batches])
+        rows = [
+            np.stack([features.numbers(batch.cells, feature) for feature in batch.shape.features], 1).reshape(-1, LANES)
+            for batch in self.batches
+        ]
+        self.targets = np.concatenate([*rows, np.full((1, LANES), features.spare, np.int32)])
         self.first_rows = np.cumsum([0, *map(len, rows)])
         live = np.concatenate([*(np.repeat(b.live, b.sizes["feature"]) for b in self.batches), [0]])
-        self.heard = (np.arange(LANES) < live[:, None]) & (self.targets < self.feature_count - 1)
-        self.degrees = np.bincount(self.targets[self.heard], minlength=self.feature_count)
+        self.heard = (np.arange(LANES) < live[:, None]) & (self.targets != features.spare)
+        self.degrees = np.bincount(self.targets[self.heard], minlength=self.features.count)
         self.width = max(1, int(self.degrees.max()))
-        self.ragged = self.width * self.feature_count > 4 * (self.degrees.sum() + self.feature_count)
+        self.ragged = self.width * self.features.count > 4 * (self.degrees.sum() + self.features.count)
 
-    def _sorted_tables(self) -> dict[tuple[tuple[int, ...], bool], list[Table]]:
+    def _sorted_tables(self) -> dict[tuple[tuple[int, ...], Pairs, bool], list[Table]]:
         """The narrower tables that a family has at borders join its widest."""
         tables, layer_of = self.factors.tables, self.factors.cells.layer_of
         columns = [tuple(indicators(layer_of(cell)) for cell in table.cells[0]) for table in tables]
-        kin: dict[int, set[tuple[int, ...]]] = {}
-        for table, own in zip(tables, columns, strict=True):
-            kin.setdefault(id(table.family), set()).add(own)
+        pairs = shared_pairs(tables) if self.pairs else [()] * len(tables)
+        kin: dict[int, set[tuple[tuple[int, ...], int, Pairs]]] = {}
+        for table, own, paired in zip(tables, columns, pairs, strict=True):
+            kin.setdefault(id(table.family), set()).add((own, len(table.cells), paired))
         varying = {id(table.family) for table in tables if not table.shared}
-        found: dict[tuple[tuple[int, ...], bool], list[Table]] = {}
+        found: dict[tuple[tuple[int, ...], Pairs, bool], list[Table]] = {}
         for table, own in zip(tables, columns, strict=True):
-            widest = max(other for other in kin[id(table.family)] if other[: len(own)] == own)
-            found.setdefault((widest, id(table.family) not in varying), []).append(table)
+            widest, _, paired = max(other for other in kin[id(table.family)] if other[0][: len(own)] == own)
+            found.setdefault((widest, paired, id(table.family) not in varying), []).append(table)
         return found
 
     def sizes(self) -> dict[str, int]:
-        sizes = {"lane": LANES, "row": len(self.targets), "unknown": self.feature_count, "sender": self.width}
+        sizes = {"lane": LANES, "row": len(self.targets), "unknown": self.features.count, "sender": self.width}
         sizes["entry"] = int(self.degrees.sum()) + 1
         return sizes | {batch.shape.axis(axis): n for batch in self.batches for axis, n in batch.sizes.items()}
 
@@ -198,38 +184,7 @@ class Layout:
         order, silent = np.argsort(targets, kind="stable"), self.targets.size - 1
         if self.ragged:
             return np.append(places[order], silent)
-        table = np.full((self.width, self.feature_count), silent)
+        table = np.full((self.width, self.features.count), silent)
         ranks = np.arange(len(order)) - np.repeat(np.cumsum(self.degrees) - self.degrees, self.degrees)
         table[ranks, targets[order]] = places[order]
         return table
-
-    def features_of(self, states: Array) -> Array:
-        features = np.zeros(self.feature_count)
-        for layer in self.factors.cells.layers.values():
-            own, count = states[layer.span, None], indicators(layer)
-            self._part(features, layer)[...] = own == 1 + np.arange(count) if count else own / max(layer.states - 1, 1)
-        return features
-
-    def _part(self, features: Array, layer: Layer) -> Array:
-        start, stop = self.first_feature[[layer.span.start, layer.span.stop]]
-        return features[start:stop].reshape(-1, indicators(layer) or 1)
-
-    def fractions(self, features: Array, layer: Layer) -> Array:
-        """The share of each label of a `onehot` cell, or the fractional state of an ordered one."""
-        part = self._part(features, layer).astype(float)
-        if not layer.label_axis:
-            return part[:, 0] * (layer.states - 1)
-        shares = np.column_stack([np.maximum(1 - part.sum(1), 0), part])[:, : layer.states]
-        return np.asarray(shares / shares.sum(1, keepdims=True))
-
-    def rounded(self, features: Array, threshold: float) -> Array:
-        """An ordered cell is rounded up from `threshold` on. The labels of a `onehot` count as ordered, except that
-        at one half the likeliest wins."""
-        parts = []
-        for layer in self.factors.cells.layers.values():
-            fractions = self.fractions(features, layer)
-            if not layer.label_axis:
-                parts.append(np.floor(fractions + 1 - threshold))
-            else:
-                parts.append(fractions.argmax(1) if threshold == 0.5 else (fractions.cumsum(1) < 1 - threshold).sum(1))
-        return np.concatenate(parts).astype(np.int32)

@@ -31,6 +31,7 @@ class Plan:
             hint = suggestion(str(self.method), FORMS) or f"; there are {' and '.join(FORMS)}"
             raise InputError(f"{name} have no method {self.method!r}{hint}")
         self.form, self._group = FORMS[self.method], settings["group"]
+        self._pairs = settings["agree"] == request.AGREEMENTS.index("pairs")
         self._dtype = options.dtype or ("float64" if 0 < options.tol < SINGLE_TOLERANCE else "float32")
         self._cells = Cells(energy, evaluate, settings["samples"])
         self._families = Families(energy, evaluate, self._cells, self._group)
@@ -47,8 +48,8 @@ class Plan:
     @functools.cached_property
     def layout(self) -> Layout:
         factors = Factors(self._cells, self._families.constant, map(self._tabulator.table, self._drafts))
-        layout = Layout(factors, self._dtype)
-        numbers = sum(batch.features[:, 0].size * self.form(batch.shape).numbers(batch) for batch in layout.batches)
+        layout = Layout(factors, self._pairs, self._dtype)
+        numbers = sum(batch.cells[..., 0].size * self.form(batch.shape).numbers(batch) for batch in layout.batches)
         request.check_memory(
             numbers * np.dtype(self._dtype).itemsize,
             f"the {numbers:,} weights of the method {self.method}",
@@ -79,6 +80,8 @@ class Plan:
         lines += dict.fromkeys(map(self._describe, self._families.members))
         if self._group:
             lines.append(f"  The terms of each block of {self._group} points a side form one table; blocks overlap.")
+        if self._pairs:
+            lines.append("  x also holds, for two cells that meet in several tables, whether they differ.")
         for name in self._cells.sampled:
             count = self._cells.layers[name].states
             lines.append(f"  {name} is sampled at {count} values. The bound holds for those only: no lower_bound.")

@@ -8,14 +8,33 @@ from collections.abc import Sequence
 
 from proxlang.backends.cpu.memory import physical_memory
 from proxlang.errors import InputError, suggestion
-from proxlang.graph.energy import Energy
+from proxlang.graph.energy import Energy, Relaxation
 from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node
 from proxlang.relax.envelopes.cells import MOST_STATES
 from proxlang.relax.envelopes.tables import Draft
 
-OPTIONS = {"group": (0, 0, 8), "samples": (16, 2, MOST_STATES)}  # default, least, most
+DEFAULTS = {"agree": 0, "group": 0, "samples": 16}
+AGREEMENTS = ("cells", "pairs")
+RANGES = {"group": (0, 8), "samples": (2, MOST_STATES)}
 MOST_PATTERNS = 1 << 20  # kernels hold the code of a pattern in a float32
 BYTES_PER_ENTRY = 24  # a cost is held while tabulating, for the search and for the kernels
+
+
+def _option(line: Relaxation, key: str, value: Node | str, evaluate: Evaluator) -> int:
+    if key not in DEFAULTS:
+        hint = suggestion(key, DEFAULTS) or f"; there are {', '.join(DEFAULTS)}"
+        raise line.span.error(f"{line.strategy} has no option '{key}'{hint}")
+    if key == "agree":
+        if str(value) not in AGREEMENTS:
+            raise line.span.error(f"agree is {' or '.join(AGREEMENTS)}, not {value}")
+        return AGREEMENTS.index(str(value))
+    least, most = RANGES[key]
+    number = math.nan if isinstance(value, str) or value.axes else evaluate.number(value)
+    if not (least <= number <= most and number.is_integer()):
+        given = value if math.isnan(number) else f"{number:g}"
+        raise line.span.error(f"{key} must be a whole number from {least} to {most:,}, not {given}")
+    return int(number)
 
 
 def read_options(energy: Energy, evaluate: Evaluator, name: str) -> dict[str, int]:
@@ -24,15 +43,8 @@ def read_options(energy: Energy, evaluate: Evaluator, name: str) -> dict[str, in
         if line.strategy != name:
             raise line.span.error(f"{line.strategy} cannot be combined with {name} in one model")
         for key, value in line.options:
-            if key not in OPTIONS:
-                hint = suggestion(key, OPTIONS) or f"; there are {' and '.join(OPTIONS)}"
-                raise line.span.error(f"{name} has no option '{key}'{hint}")
-            _, least, most = OPTIONS[key]
-            number = math.nan if isinstance(value, str) or value.axes else evaluate.number(value)
-            if not (least <= number <= most and number.is_integer()):
-                given = value if math.isnan(number) else f"{number:g}"
-                raise line.span.error(f"{key} must be a whole number from {least} to {most:,}, not {given}")
-            if found.setdefault(key, int(number)) != number:
+            number = _option(line, key, value, evaluate)
+            if found.setdefault(key, number) != number:
                 raise line.span.error(f"{key} holds for all unknowns, but is given two values")
     named = {unknown for line in energy.relaxations for unknown in line.unknowns}
     for variable in energy.variables:
@@ -40,7 +52,7 @@ def read_options(energy: Energy, evaluate: Evaluator, name: str) -> dict[str, in
             raise variable.node.error(f"{name} sample every continuous unknown; add {variable.name} to the relax line")
     if "samples" in found and all(variable.domain.discrete for variable in energy.variables):
         raise energy.relaxations[0].span.error("samples is for unknowns 'in [lo, hi]', and this model has none")
-    return {key: default for key, (default, _, _) in OPTIONS.items()} | found
+    return DEFAULTS | found
 
 
 def _remedies(draft: Draft, group: int, sampled: bool) -> str:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from proxlang.relax.envelopes.iteration import Iteration, Reading
 from proxlang.relax.envelopes.layout import Layout
 from proxlang.relax.envelopes.search import Search
 from proxlang.relax.envelopes.terms import SLACK
-from proxlang.solve.convex import BATCH_SECONDS
+from proxlang.solve.checkpoint import Checkpoint, State
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 from proxlang.solve.result import Outcome
@@ -51,20 +50,29 @@ class Solver:
         self._layout, self._form, self._cells = layout, form, layout.factors.cells
         self._closing = contextlib.ExitStack()
         self._batch, self._bound, self._relaxed_energy = 1, -math.inf, math.inf
+        self._readings: list[Reading] = []  # since the last stall
 
-    def solve(self) -> Outcome:
+    def solve(self, checkpoint: Checkpoint) -> Outcome:
         self._search = Search(self._layout.factors, lambda: self._hurried)
         with self._monitor.compiling():
             self._search.compile()
         with self._closing:
-            self._start(self._options.start or {})
+            if saved := checkpoint.take():
+                self._restore(saved)
+            else:
+                self._start(self._options.start or {})
+            del saved
             if reason := self._layout.factors.impossible:
                 return self._infeasible(reason)
-            status = self._converge()
+            status = self._converge(checkpoint)
             if status == "infeasible":
                 return self._infeasible("no labelling avoids all forbidden patterns and meets the constraints")
+            energy, iterations = self._search.energy, self._monitor.iterations
             self._round_harder()
-        self._search.settle()
+            self._search.settle()
+            if self._search.energy < energy and status in ("converged", "max_iter"):
+                pushed = self._monitor.iterations > iterations
+                checkpoint.keep(lambda: self._state(with_factors=not pushed), now=True)
         return self._outcome(status)
 
     @property
@@ -82,10 +90,36 @@ class Solver:
         states, penalty = search.states, 1.0
         if start.keys() & self._cells.layers.keys():
             search.consider(states := self._cells.nearest(start))
-        self._x, self._prices = layout.features_of(states), np.zeros(layout.targets.shape)
+        self._x, self._prices = layout.features.of(states), np.zeros(layout.targets.shape)
         if PRICES in start and (start[PRICES].shape, start[FEATURES].shape) == (self._prices.shape, self._x.shape):
             self._x, self._prices, penalty = start[FEATURES], start[PRICES], float(start[PENALTY])
         self._open(states, penalty)
+
+    def _state(self, with_factors: bool = True) -> State:
+        return {
+            "states": self._search.states,
+            "bound": self._bound,
+            "features": self._x,
+            "prices": self._prices,
+            "penalty": self._iteration.penalty_factor,
+            "dtype": self._layout.dtype,
+            "readings": [astuple(reading) for reading in self._readings],
+            **({self._form.name: self._iteration.state()} if with_factors else {}),
+        }
+
+    def _restore(self, saved: State) -> None:
+        """Another method or precision starts from the prices, as a warm start does."""
+        if self._options.dtype is None and saved["dtype"] == "float64" != self._layout.dtype:
+            self._widen()
+        warm = {FEATURES: saved["features"], PRICES: saved["prices"], PENALTY: saved["penalty"]}
+        self._start(self._cells.values(saved["states"]) | warm)
+        self._bound = saved["bound"]
+        if self._form.name in saved and saved["dtype"] == self._layout.dtype:
+            self._iteration.restore(saved[self._form.name])
+            self._readings = [Reading(*row) for row in saved["readings"]]
+
+    def _widen(self) -> None:
+        self._layout = Layout(self._layout.factors, self._layout.pairs, "float64")
 
     def _open(self, states: Array, penalty: float) -> None:
         self._closing.close()
@@ -100,9 +134,9 @@ class Solver:
         """At least one iteration, in batches short enough for a stop to take effect."""
         monitor, end = self._monitor, self._monitor.iterations + max(1, min(count, self._monitor.iterations_left))
         while True:
-            batch, began = min(self._batch, end - monitor.iterations), time.perf_counter()
+            batch, began = min(self._batch, end - monitor.iterations), monitor.seconds
             self._iteration.advance(batch)
-            self._batch = max(1, int(BATCH_SECONDS * batch / (time.perf_counter() - began + 1e-9)))
+            self._batch = monitor.next_batch(batch, began)
             monitor.iterations += batch
             monitor.beat()
             if monitor.stop or monitor.iterations == end:
@@ -120,36 +154,40 @@ class Solver:
         count = max(self._layout.degrees.sum(), 1) if self._search.energy < math.inf else MOST_AVERAGED
         return max(self._relative(reading.error, reading.value), float(reading.miss / count))
 
-    def _converge(self) -> str:
+    def _unstall(self) -> None:
+        single = self._options.dtype is None and self._layout.dtype == "float32"
+        if single and self._error(self._readings[-1]) < SINGLE_ERROR:
+            self._widen()
+            self._open(self._search.states, self._iteration.penalty_factor)
+        else:
+            self._iteration.calm()
+        self._readings.clear()
+
+    def _converge(self, checkpoint: Checkpoint) -> str:
         monitor, search, tol = self._monitor, self._search, self._options.tol
-        readings: list[Reading] = []
         while True:
+            if _stalled(self._readings):
+                self._unstall()
             self._advance(max(FIRST_STRETCH, monitor.iterations // 16 * 4))
             iteration = self._iteration
-            readings.append(reading := iteration.read())
+            self._readings.append(reading := iteration.read())
             prices = iteration.prices(x := iteration.x())
             x_moved, prices_moved, self._x, self._prices = x - self._x, prices - self._prices, x, prices
             self._bound, self._relaxed_energy = max(self._bound, reading.bound), reading.value
-            search.consider(self._layout.rounded(x, 0.5), improve=True)
+            search.consider(self._layout.features.rounded(x, 0.5), improve=True)
             error, gap = self._error(reading), self._gap
-            # A labelling is a point of the relaxation too, and often the first to close its gap.
-            if gap <= min(tol, error):
-                self._x, self._relaxed_energy = self._layout.features_of(search.states), search.energy
             monitor.report(search.energy, None if self._cells.sampled else self._bound, min(gap, error))
             if search.energy == math.inf and iteration.proves_infeasible(prices_moved, x):
                 return "infeasible"
-            if min(gap, error) <= tol:
-                return "converged"
-            if monitor.stop:
-                return monitor.stop
-            iteration.adapt(x_moved, prices_moved)
-            if _stalled(readings):
-                readings.clear()
-                if self._options.dtype is None and self._layout.dtype == "float32" and error < SINGLE_ERROR:
-                    self._layout = Layout(self._layout.factors, "float64")
-                    self._open(search.states, iteration.penalty_factor)
-                else:
-                    iteration.calm()
+            status = "converged" if min(gap, error) <= tol else monitor.stop
+            if status != "converged":
+                iteration.adapt(x_moved, prices_moved)
+            checkpoint.keep(self._state, now=bool(status))
+            # A labelling is a point of the relaxation too, and often the first to close its gap.
+            if gap <= min(tol, error):
+                self._x, self._relaxed_energy = self._layout.features.of(search.states), search.energy
+            if status:
+                return status
 
     def _round_harder(self) -> None:
         """While a gap is left: other thresholds, then iterations that push ever harder towards the nearest labelling.
@@ -159,22 +197,22 @@ class Solver:
         layout, iteration, monitor = self._layout, self._iteration, self._monitor
         for threshold in THRESHOLDS:
             if self._gap > self._options.tol and not self._hurried:
-                self._search.consider(layout.rounded(self._x, threshold), improve=True)
+                self._search.consider(layout.features.rounded(self._x, threshold), improve=True)
         x, stretch = self._x, min(FIRST_STRETCH, max(4, monitor.iterations // 40))
         for strengths in PUSHES:
             if self._gap <= self._options.tol or monitor.stop:
                 return
             for strength in strengths:
                 if not monitor.stop:
-                    iteration.push(x, layout.features_of(layout.rounded(x, 0.5)), strength)
+                    iteration.push(x, layout.features.of(layout.features.rounded(x, 0.5)), strength)
                     self._advance(stretch)
                     x = iteration.x()
-            self._search.consider(layout.rounded(x, 0.5), improve=True)
+            self._search.consider(layout.features.rounded(x, 0.5), improve=True)
 
     def _relaxed_values(self) -> dict[str, Array]:
         values = {}
         for name, layer in self._cells.layers.items():
-            fractions = self._layout.fractions(self._x, layer)
+            fractions = self._layout.features.fractions(self._x, layer)
             if layer.label_axis:
                 shares = fractions.reshape(*layer.shape, -1)
                 values[name] = aligned(shares, (*layer.axes, layer.label_axis), layer.variable.axes)

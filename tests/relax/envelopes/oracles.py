@@ -37,13 +37,20 @@ def brute_force(terms, values=(0, 1)):
     return total.min()
 
 
-def envelope_optimum(terms, values=(0, 1), features=lambda value: [value]):
-    """By HiGHS: a mixture of patterns for each term, whose mean features are those of the unknown."""
+def envelope_optimum(terms, values=(0, 1), features=lambda value: [value], pairs=False):
+    """By HiGHS: a mixture of patterns for each term, whose mean features are those of the unknown.
+
+    With `pairs`, whether two cells differ is a feature too.
+    """
     unknowns, costs, links, blocks, sides = {}, [], [], [], []
     for cells, patterns, table in _tables(terms, values):
         allowed = np.isfinite(table)
         described = np.array([np.concatenate([features(v) for v in pattern]) for pattern in patterns[allowed]])
         names = itertools.product(cells, range(described.shape[1] // len(cells)))
+        if pairs:
+            names = [*names, *itertools.combinations(cells, 2)]
+            differences = [a != b for a, b in itertools.combinations(patterns[allowed].T, 2)]
+            described = np.column_stack([described, *differences])
         links += [(len(sides) + k, unknowns.setdefault(name, len(unknowns))) for k, name in enumerate(names)]
         blocks.append(np.vstack([described.T, np.ones(len(described))]))
         sides += [0] * described.shape[1] + [1]

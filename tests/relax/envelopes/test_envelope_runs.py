@@ -12,6 +12,7 @@ from proxlang import problems
 from proxlang.errors import InputError, ModelError, ProxWarning
 from proxlang.problems.demos.elastica8 import drawing
 from tests.relax.envelopes import oracles
+from tests.resuming import resumed_twice, same_run
 
 COST = np.random.default_rng(0).standard_normal((9, 11))
 
@@ -122,6 +123,20 @@ def test_the_result_does_not_depend_on_the_threads():
     assert (one.energy, one.lower_bound) == (two.energy, two.lower_bound)
 
 
+@pytest.mark.parametrize("method", ["prox", "lp"])
+def test_a_checkpoint_resumes_to_the_same_result(method, tmp_path):
+    problem = proxlang.load("curvature").bind(cost=COST, alpha=1, beta=-0.3)
+    same_run(resumed_twice(problem, tmp_path, method=method), problem.solve(method=method))
+
+
+@pytest.mark.filterwarnings("ignore:stopped at")
+def test_a_checkpoint_serves_another_method_and_precision(tmp_path):
+    first = curvature().solve(checkpoint=tmp_path / "run", max_iter=30)
+    for options in ({"method": "lp"}, {"dtype": "float64"}, {}):
+        again = curvature().solve(checkpoint=tmp_path / "run", max_iter=1, **options)
+        assert first.lower_bound <= again.lower_bound <= again.energy <= first.energy
+
+
 def test_explain_names_the_tables_and_what_runs_on_the_host():
     text = proxlang.load("elastica8").bind(f=COST).explain()
     assert "8 cells, 256 patterns, 198 of them forbidden" in text
@@ -145,6 +160,7 @@ PAIR = "minimize sum(cost * r * shift(r, x = 1))"
         (PAIR, "[0, inf]", "", "finite bounds on r"),
         (PAIR, "labels(0, 3, step = 0)", "", "must be positive"),
         (PAIR, "labels(3, 0)", "", "lies above"),
+        (PAIR, "{0, 1}", "agree = edges", "agree is cells or pairs, not edges"),
         (PAIR, "{0, 1}", "grup = 2", "did you mean 'group'"),
         (PAIR, "{0, 1}", "group = 1.5", "whole number from 0 to 8, not 1.5"),
         (PAIR, "[0, 1]", "samples = many", "not many"),
