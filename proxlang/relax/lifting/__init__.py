@@ -16,16 +16,15 @@ class Lifting(Strategy):
 
     name = "lifting"
     priority = 50
-    resumes = True
+    resumes = spreads = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
-        from proxlang.relax.lifting import capacity, reading
+        from proxlang.relax.lifting import reading
 
         super().__init__(energy, evaluate, options)
         if options.method not in (None, "primal-dual"):
             raise InputError(f"lifting has no method {options.method!r}, only primal-dual")
         self.model = reading.read(energy, evaluate)
-        capacity.check(self.model, options.dtype or "float32")
 
     def explain(self) -> str:
         from proxlang.relax.lifting.explain import describe

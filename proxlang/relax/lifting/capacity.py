@@ -34,8 +34,12 @@ def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> flo
     return points * (numbers * np.dtype(dtype).itemsize + BYTES_PER_VALUE * len(intervals)) + tables
 
 
+def _on_this_machine(model: Model, dtype: str, most_labels: float = math.inf) -> float:
+    return model.team.neighbours * bytes_needed(model, dtype, most_labels)
+
+
 def fits(model: Model, dtype: str, most_labels: float = math.inf) -> bool:
-    return bytes_needed(model, dtype, most_labels) <= USABLE * memory.physical_memory()
+    return model.team.all(_on_this_machine(model, dtype, most_labels) <= USABLE * memory.physical_memory())
 
 
 def size_text(count: float) -> str:
@@ -43,6 +47,7 @@ def size_text(count: float) -> str:
 
 
 def check(model: Model, dtype: str) -> None:
+    """Not called by `bind`, which cannot know among how many machines the problem will be split."""
     if fits(model, dtype):
         return
     labels = max(channel.labels for channel in model.channels)
@@ -52,6 +57,6 @@ def check(model: Model, dtype: str) -> None:
         fitting, failing = (middle, failing) if fits(model, dtype, middle) else (fitting, middle)
     advice = f"{fitting} labels would fit" if fitting > 1 else "not even two labels would fit, so use a smaller grid"
     raise InputError(
-        f"lifting with {labels} labels needs {size_text(bytes_needed(model, dtype))} of memory, "
+        f"lifting with {labels} labels needs {size_text(_on_this_machine(model, dtype))} of memory, "
         f"but this machine has {size_text(memory.physical_memory())}; {advice}"
     )

@@ -71,10 +71,9 @@ class Cost:
         @functools.cache
         def value(node: Node) -> Array:
             """The entries of a stack of features are picked from one evaluation."""
-            is_pick = isinstance(node.op, ops.Pick)
-            return np.asarray(
-                node.op.evaluate(node, [value(node.args[0])], evaluate.sizes) if is_pick else evaluate(node)
-            )
+            if isinstance(node.op, ops.Pick) and evaluate.sizes.slab.axis not in node.op.axes:
+                return np.asarray(node.op.evaluate(node, [value(node.args[0])], evaluate.sizes))
+            return np.asarray(evaluate(node))
 
         for node, (field, axes) in self._data.items():
             with np.errstate(over="ignore"):

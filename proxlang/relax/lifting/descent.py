@@ -49,6 +49,10 @@ class Descent:
 
     def __init__(self, model: Model, dtype: str) -> None:
         self.model, self.dtype, self.grid = model, dtype, kernel_axes(model.space)
+        tied = {axis for penalty in model.penalties for axis in penalty.axes}
+        self._neighbours = [
+            (name, step) for name, axis in zip(self.grid, model.space, strict=True) if axis in tied for step in (-1, 1)
+        ]
         self.costs = [Cost(model, channel, dtype) for channel in model.channels]
         self.precision = max(cost.dtype for cost in self.costs)
         count = range(len(self.costs))
@@ -128,7 +132,7 @@ class Descent:
         move, stores = scalar(0, "move"), []
         for n, (u, cost) in enumerate(zip(self.u, self.costs, strict=True)):
             value = where(equal(move, n), u.at() + self.stride[n].at(), u.at())
-            for k, (axis, step) in enumerate((axis, step) for axis in self.grid for step in (-1, 1)):
+            for k, (axis, step) in enumerate(self._neighbours):
                 inside = (coord(axis) + step >= 0) & (coord(axis) + step < size(axis))
                 value = where(equal(move, -1 - k) & inside, _read(u, {axis: step}), value)
             low, high = (self._number(f"bound{n}_{k}", bound).at() for k, bound in enumerate(self.bounds[n]))
@@ -177,7 +181,7 @@ class Descent:
         self._evaluate[n].run()
         result = self._workspace.download(self.costs[n].value)
         # The language has 0 * inf = 0, which only NumPy's evaluation observes.
-        return self.costs[n].in_numpy(values) if np.isnan(result.min()) else result
+        return self.costs[n].in_numpy(values) if self.model.team.any(np.isnan(result.min())) else result
 
     @property
     def data_terms(self) -> list[Callable[[Array], Array]]:
@@ -213,7 +217,7 @@ class Descent:
     def run(self, tol: float, stopped: Callable[[], bool]) -> list[Array]:
         """Descends until a round gains less than `tol`, relatively."""
         channels, energy = self.model.channels, self._energy()
-        moves = [*range(-2 * len(self.grid), 0), *list(range(len(channels))) * STEPS_PER_ROUND]
+        moves = [*range(-len(self._neighbours), 0), *list(range(len(channels))) * STEPS_PER_ROUND]
         idle = 0
         for done in range(MOST_ROUNDS):
             if done % 2 == 0:

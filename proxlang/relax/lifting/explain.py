@@ -2,7 +2,7 @@
 
 from proxlang.graph.axes import shown
 from proxlang.kernel.form import HostStep
-from proxlang.relax.lifting.capacity import bytes_needed, size_text
+from proxlang.relax.lifting.capacity import bytes_needed, check, size_text
 from proxlang.relax.lifting.costs import Cost
 from proxlang.relax.lifting.layout import Layout
 from proxlang.relax.lifting.reading import Channel, Model
@@ -27,6 +27,7 @@ def _data_term(model: Model, channel: Channel) -> list[str]:
 
 
 def describe(model: Model) -> str:
+    check(model, "float32")
     duals = "piecewise-constant duals (classical)" if model.classical else "piecewise-linear duals (sublabel-accurate)"
     lines = [f"Relaxation: lifting with {duals}"]
     lines += [line for channel in model.channels for line in _data_term(model, channel)]

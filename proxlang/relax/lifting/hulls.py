@@ -17,7 +17,7 @@ from proxlang.backends import cache
 from proxlang.backends.cpu.program import POINTS_PER_THREAD
 from proxlang.backends.cpu.workspace import available_cores
 from proxlang.errors import InputError
-from proxlang.graph.axes import Array, shown
+from proxlang.graph.axes import Array
 from proxlang.relax.lifting.pieces import roots
 from proxlang.relax.lifting.reading import Channel, Model
 
@@ -135,27 +135,26 @@ class _Walk:
 
     def at(self, values: Array) -> Array:
         cost = np.asarray(self._cost(values.reshape(self.model.shape)), np.float64).ravel()
-        if not np.isfinite(cost).all():
+        if not self.model.team.all(np.isfinite(cost)):
             bad = ~(cost > -np.inf) | (np.isinf(cost) & self.channel.pieces.exact)
-            if bad.any():
-                raise self._refusal(int(bad.argmax()), cost, values)
+            if refusal := self.model.team.first(self._refusal(int(bad.argmax()), cost, values) if bad.any() else None):
+                raise InputError(refusal)
             cost = np.minimum(cost, self._wall)
         better = cost < self.least
         np.copyto(self.cheapest, values, where=better)
         np.minimum(self.least, cost, out=self.least)
         return cost
 
-    def _refusal(self, point: int, cost: Array, values: Array) -> InputError:
-        index = np.unravel_index(point, self.model.shape)
-        place = ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(self.model.space, index, strict=True))
-        message = f"the data term is {cost[point]} for {self.channel.name} = {values[point]:g} at {place}"
-        return InputError(str(self.channel.cost.error(f"{message}; lifting needs it to be defined between the bounds")))
+    def _refusal(self, point: int, cost: Array, values: Array) -> str:
+        place = self.model.evaluate.sizes.place(self.model.space, np.unravel_index(point, self.model.shape))
+        message = f"the data term is {cost[point]} for {self.channel.name} = {values[point]:g}{place}"
+        return str(self.channel.cost.error(f"{message}; lifting needs it to be defined between the bounds"))
 
     @functools.cached_property
     def _wall(self) -> float:
         probes = np.linspace(self.channel.low, self.channel.high, 17)
         largest = (np.abs(c[np.isfinite(c)]).max(initial=0) for c in (self._cost(np.array(u)) for u in probes))
-        return WALL * (float(max(largest)) or 1.0)
+        return WALL * (float(self.model.team.max(max(largest))) or 1.0)
 
     def _ends(self, low: float, high: float) -> Iterator[Array]:
         stops, margin = self.channel.pieces.stops, 1e-12 * (high - low)
@@ -165,7 +164,7 @@ class _Walk:
         for start, stop in zip([low, *stops], [*stops, high], strict=True):
             if len(self._cuts) > 1:
                 passed = (self._cuts <= start).sum(axis=0, keepdims=True)
-                while ((cut := np.take_along_axis(self._cuts, passed, axis=0)[0]) < stop).any():
+                while self.model.team.any((cut := np.take_along_axis(self._cuts, passed, axis=0)[0]) < stop):
                     yield np.minimum(cut, stop)
                     passed += cut < stop
             yield np.full(self.points, stop)
@@ -278,4 +277,5 @@ def tabulate(model: Model, costs: Sequence[Callable[[Array], Array]], dtype: str
             np.minimum(least, hull[1].min(axis=0), out=least)
         tables.least.append((least if model.classical else walk.least).reshape(model.shape))
         tables.cheapest.append(walk.cheapest.reshape(model.shape))
+    tables.extend(int(model.team.max(tables.outline.knots)))
     return tables

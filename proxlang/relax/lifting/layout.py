@@ -7,12 +7,13 @@ grid axis: a grid row is then one block of memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from proxlang import backends
 from proxlang.backends.base import Workspace
 from proxlang.graph.axes import Array, Axes
 from proxlang.kernel.expr import ONE, ZERO, Expr, Field, Operand, coord, equal, size, span, where
@@ -20,6 +21,7 @@ from proxlang.relax.lifting.costs import kernel_axes
 from proxlang.relax.lifting.hulls import Outline, Tables, rounded
 from proxlang.relax.lifting.penalties import Penalty
 from proxlang.relax.lifting.reading import Model
+from proxlang.solve.options import Options
 
 CHANNEL, FIRST, LAST = (Field(name, ("i",), "int32") for name in ("channel", "first_of", "last_of"))
 BEGIN, END = (Field(name, ("n",), "int32") for name in ("begin_of", "end_of"))  # each channel's intervals
@@ -77,7 +79,8 @@ def shortest_limited(penalty: Penalty, spacing: float) -> float:
         return 2
     with np.errstate(all="ignore"):
         ratio = np.where((penalty.lam > 0) & (penalty.nu > 0), penalty.nu / (penalty.lam * spacing), np.inf)
-    return max(2.0, float(np.floor(np.nan_to_num(ratio, nan=np.inf, posinf=np.inf).min())) + 1)
+    least = penalty.team.min(np.nan_to_num(ratio, nan=np.inf, posinf=np.inf).min())
+    return max(2.0, float(np.floor(least)) + 1)
 
 
 def _limits(model: Model, n: int, penalty: Penalty | None) -> tuple[Array, Array, Array]:
@@ -90,7 +93,7 @@ def _limits(model: Model, n: int, penalty: Penalty | None) -> tuple[Array, Array
     radius = np.minimum(channel.spacing * lam, nu)
     with np.errstate(divide="ignore", over="ignore"):
         curve = np.where(alpha > 0, 0.25 / (alpha * channel.spacing**2), 0.0)
-    return (radius if (alpha > 0).all() else np.where(alpha > 0, radius, 0.0)), curve, nu
+    return (radius if model.team.all(alpha > 0) else np.where(alpha > 0, radius, 0.0)), curve, nu
 
 
 class Flux:
@@ -216,6 +219,10 @@ class Layout:
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.grid, self.model.shape, strict=True)) | {f.axes[0]: len(t) for f, t in self.tables.items()}
+
+    def workspace(self, options: Options, more_sizes: Mapping[str, int]) -> Workspace:
+        sizes = {**self.sizes, **more_sizes}
+        return backends.workspace(options.backend, sizes, options.threads, self.model.slab, self.grid[0])
 
     def by_channel(self, target: Field, arrays: list[Array]) -> Array:
         if len(target.axes) == 1:

@@ -9,22 +9,36 @@ from proxlang.backends.base import Workspace
 from proxlang.graph.axes import Array
 from proxlang.relax.lifting.hulls import Tables
 from proxlang.relax.lifting.layout import Layout
+from proxlang.relax.lifting.reading import Model
 from proxlang.solve.session import OutOfRange
 
 SINGLE_RANGE = 1e10  # float32 can square numbers from its inverse up to it
+STEPS_PER_OCTAVE = 8
+
+
+def _median(model: Model, values: Array) -> float | None:
+    """Of the positive values on the grid. Rounded to a few steps in each octave, they can be counted across slabs."""
+    if not values.ndim:
+        return float(values) or None
+    own = model.owned(values)
+    steps = np.rint(STEPS_PER_OCTAVE * np.log2(own[own > 0].clip(max=np.finfo(float).max / 2)))
+    steps, counts = np.concatenate(model.team.share(np.unique(steps, return_counts=True)), axis=1)
+    if not len(steps):
+        return None
+    return float(2 ** (np.quantile(steps, 0.5, weights=counts, method="inverted_cdf") / STEPS_PER_OCTAVE))
 
 
 def _balance(layout: Layout, tables: Tables) -> Array:
     """For each channel, about the size of its duals."""
-    sizes, values = [], tables.rows[1]
+    model, sizes, values = layout.model, [], tables.rows[1]
     for n, (begin, end) in enumerate(pairwise(layout.begins)):
-        spread = float(np.abs(values[-1][begin:end] - values[0][begin:end]).mean(dtype=float))
-        found = []
+        rises = np.abs(values[-1][begin:end] - values[0][begin:end]).mean(axis=0, dtype=float)
+        own = model.owned(rises.reshape(model.shape))
+        spread = float(np.divide(*model.team.sum([own.sum(), own.size])))
+        found: list[float] = []
         for radius, curve, _ in ([numbers[n] for numbers in flux.numbers] for flux in layout.fluxes):
             with np.errstate(divide="ignore"):
-                typical = np.minimum(radius, 0.04 / curve)
-            if (typical > 0).any():
-                found.append(float(np.median(typical[typical > 0])))
+                found += filter(None, [_median(model, np.minimum(radius, 0.04 / curve))])
         # Under a very heavy regulariser, the duals grow only as far as the data push them.
         sizes.append(min(float(np.mean(found)), 10 * spread or math.inf) if found else spread or 1.0)
     balance = np.array(sizes)
@@ -57,7 +71,7 @@ def _start(layout: Layout, workspace: Workspace, tables: Tables, given: list[Arr
 def load(layout: Layout, workspace: Workspace, tables: Tables, given: list[Array | None]) -> None:
     """Uses up the tables."""
     balance = _balance(layout, tables)
-    largest = max(max(float(table.max()), -float(table.min())) for table in tables.rows[1])
+    largest = layout.model.team.max(max(max(table.max(), -table.min()) for table in tables.rows[1]))
     if layout.dtype == "float32" and not 1 / SINGLE_RANGE < balance.min() <= max(*balance, largest) < SINGLE_RANGE:
         raise OutOfRange("the energy's terms are too large or too small for float32")
     for array, values in (layout.tables | {layout.balance: balance}).items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, aligned
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Unknown
+from proxlang.graph.slab import Team
 from proxlang.operators.stencil import Stencil
 
 FORMS = """lifting takes these regularisers, with g = norm(grad(u)) or g = abs(grad(u)), and weights that may vary:
@@ -45,10 +47,11 @@ class Penalty:
     lam: Array | None  # with one channel only
     nu: Array | None
     written: Node
+    team: Team  # those who hold the arrays
 
-    @property
+    @cached_property
     def curved(self) -> bool:
-        return self.alpha is not None and any((np.isfinite(a) & (a > 0)).any() for a in self.alpha)
+        return self.alpha is not None and self.team.any([(np.isfinite(a) & (a > 0)).any() for a in self.alpha])
 
     @property
     def kind(self) -> str:
@@ -81,7 +84,7 @@ ONE = np.array(1.0)
 
 class Recogniser:
     def __init__(self, space: Axes, evaluate: Evaluator) -> None:
-        self.space, self.evaluate = space, evaluate
+        self.space, self.evaluate, self.team = space, evaluate, evaluate.team
         self._differences = {Stencil.where_all_inside([(1, ((axis, 1),)), (-1, ())]): axis for axis in space}
 
     def penalties(self, node: Node, weight: Node) -> list[Penalty]:
@@ -97,8 +100,8 @@ class Recogniser:
 
     def _amount(self, node: Node, blame: Node) -> Array:
         array = self._array(node)
-        if not (array >= 0).all():
-            raise blame.error(f"lifting needs {node} in {blame} to be at least 0, but it is {array.min():g}")
+        if not (least := self.team.min(array.min())) >= 0:
+            raise blame.error(f"lifting needs {node} in {blame} to be at least 0, but it is {least:g}")
         return array
 
     def _linear(self, node: Node) -> dict[Slope, Node]:
@@ -181,10 +184,12 @@ class Recogniser:
         return _Form(weights, alpha=ONE)
 
     def _separated(self, form: _Form, node: Node) -> list[Penalty]:
-        nu = None if form.nu is None or np.isinf(form.nu).all() else form.nu
+        nu = None if form.nu is None or self.team.all(np.isinf(form.nu)) else form.nu
         if form.alpha is not None and form.lam is None and nu is None:
             alphas = {slope: times(form.alpha, weight) for slope, weight in form.weights.items()}
-            return [_checked(Penalty((n,), (axis,), (a,), None, None, node)) for (n, axis), a in alphas.items()]
+            return [
+                _checked(Penalty((n,), (axis,), (a,), None, None, node, self.team)) for (n, axis), a in alphas.items()
+            ]
         channels = tuple(dict.fromkeys(name for name, _ in form.weights))
         axes = tuple(axis for axis in self.space if any(axis == along for _, along in form.weights))
         if len(form.weights) < len(channels) * len(axes) or (len(channels) > 1 and form.lam is not None):
@@ -194,7 +199,7 @@ class Recogniser:
             raise _Unrecognised
         alpha = None if form.alpha is None else tuple(times(form.alpha, weight) for weight in weights)
         lam = None if form.lam is None else times(form.lam, np.sqrt(weights[0]))
-        return [_checked(Penalty(channels, axes, alpha, lam, nu, node))]
+        return [_checked(Penalty(channels, axes, alpha, lam, nu, node, self.team))]
 
 
 def _checked(penalty: Penalty) -> Penalty:
@@ -217,7 +222,7 @@ def merged(penalties: Sequence[Penalty], space: Axes) -> tuple[Penalty, ...]:
         taken |= slopes
         for k, old in enumerate(result):
             alike = old.kind == new.kind == "quadratic" and old.channels == new.channels
-            if alike and old.alpha and new.alpha and (old.alpha[0] == new.alpha[0]).all():
+            if alike and old.alpha and new.alpha and new.team.all(old.alpha[0] == new.alpha[0]):
                 result[k] = replace(old, axes=tuple(axis for axis in space if axis in old.axes + new.axes))
                 break
         else:

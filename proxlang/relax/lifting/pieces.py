@@ -129,16 +129,20 @@ class _Survey:
                 self.entries = max(self.entries, SAMPLES / SAMPLES_PER_ENTRY)
                 continue
             start, rate = (np.asarray(self.evaluate(part), np.float64) for part in shape.branches[0])
-            speed, phase = float(np.abs(rate).max()), start - start.flat[0]
+            team = self.evaluate.team
+            offset, slope = team.collect([start.flat[0], rate.flat[0]])[0]
+            phase = start - offset
+            spans = np.abs(rate), np.abs(rate - slope), np.abs(phase - np.rint(phase)), phase, -phase
+            speed, uneven, between, ahead, behind = map(float, team.max([span.max() for span in spans]))
             self.entries = max(self.entries, min(speed * (self.high - self.low), MOST_STOPS))
-            if not speed < math.inf or np.ptp(rate) or not np.abs(phase - np.rint(phase)).max() <= 1e-12:
+            if not speed < math.inf or uneven or not between <= 1e-12:
                 degree = math.inf
             elif speed:
                 # Beyond either end of the array, the value stays as it is.
-                ends = np.sort(start.flat[0] + rate.flat[0] * np.array([0, self.high - self.low]))
-                first, final = max(ends[0], -phase.max() - 1), min(ends[1], last - phase.min() + 1)
+                ends = np.sort(offset + slope * np.array([0, self.high - self.low]))
+                first, final = max(ends[0], -ahead - 1), min(ends[1], last + behind + 1)
                 whole = np.arange(math.ceil(first), math.floor(final) + 1)
-                self.stops.append(self.low + (whole - start.flat[0]) / rate.flat[0])
+                self.stops.append(self.low + (whole - offset) / slope)
         return _listing((), degree)
 
 

@@ -14,6 +14,7 @@ from proxlang.graph.axes import Array, Axes, aligned, listed, without
 from proxlang.graph.energy import Energy, Relaxation, Variable
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, walk
+from proxlang.graph.slab import Slab, Team
 from proxlang.operators.stencil import Stencil
 from proxlang.relax.lifting.penalties import Penalty, Recogniser, merged
 from proxlang.relax.lifting.pieces import Pieces, survey
@@ -58,7 +59,20 @@ class Model:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the part of the grid that this process holds."""
         return self.evaluate.sizes.shape(self.space)
+
+    @property
+    def slab(self) -> Slab:
+        return self.evaluate.sizes.slab
+
+    @property
+    def team(self) -> Team:
+        return self.evaluate.team
+
+    def owned(self, array: Array) -> Array:
+        """An array that broadcasts against the grid, at the points that this process owns."""
+        return self.slab.owned(np.broadcast_to(array, self.shape), self.space)
 
     @property
     def monotone(self) -> bool:
@@ -103,7 +117,7 @@ class Model:
                 return f"the data term of {channel.name} is sampled, and may dip between the samples"
         for penalty in self.penalties:
             two_labels = all(self.channels[self.number(name)].labels == 2 for name in penalty.channels)
-            isotropic = sum(self.evaluate.sizes[axis] > 1 for axis in penalty.axes) > 1
+            isotropic = sum(length > 1 for length in self.evaluate.sizes.whole(penalty.axes)) > 1
             if penalty.curved and not two_labels:
                 return f"{penalty.kind} with more than two labels prices a small step across a label as a jump"
             if isotropic and not (two_labels and penalty.nu is None):
@@ -151,7 +165,7 @@ def _lines(energy: Energy) -> dict[str, Relaxation]:
     return lines
 
 
-def _space(energy: Energy) -> Axes:
+def _space(energy: Energy, split_axis: str) -> Axes:
     first = energy.variables[0]
     space = tuple(axis for axis in energy.grid if axis in first.axes)
     for variable in energy.variables:
@@ -159,17 +173,19 @@ def _space(energy: Energy) -> Axes:
             raise variable.node.error(f"lifting needs an unknown on the grid, but {variable.name} has no grid axis")
         if set(variable.axes) & set(energy.grid) != set(space):
             raise variable.node.error(f"{variable.name} needs the same grid axes as {first.name}: {listed(space)}")
+    if split_axis and split_axis not in space:
+        raise first.node.error(f"lifting cannot run on MPI: {first.name} lacks {split_axis}, the axis that is split")
     return space
 
 
 def _range(variable: Variable, index: Index, unroll: Unroller, evaluate: Evaluator) -> tuple[float, float]:
-    low, high = (evaluate(unroll(bound, index)) for bound in (variable.domain.low, variable.domain.high))
+    bounds = [unroll(bound, index) for bound in (variable.domain.low, variable.domain.high)]
     name = channel_name(variable.name, index)
-    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+    if not all(map(evaluate.is_finite, bounds)):
         raise variable.node.error(f"lifting needs finite bounds: declare {variable.name} in [lo, hi]")
-    if np.ptp(low) or np.ptp(high):
+    low, high = map(evaluate.least, bounds)
+    if [low, high] != list(map(evaluate.most, bounds)):
         raise variable.node.error(f"lifting needs the same bounds for {name} at all grid points")
-    low, high = float(low.flat[0]), float(high.flat[0])
     if not low < high:
         raise InputError(str(variable.node.error(f"lifting needs lo < hi, but {name} is in [{low:g}, {high:g}]")))
     return low, high
@@ -207,7 +223,7 @@ def _reaches(node: Node, kinds: tuple[type, ...] = (Stencil, ops.Sum)) -> bool:
 
 
 def read(energy: Energy, evaluate: Evaluator) -> Model:
-    lines, space = _lines(energy), _space(energy)
+    lines, space = _lines(energy), _space(energy, evaluate.sizes.slab.axis)
     unroll, recogniser = Unroller(space, evaluate.sizes), Recogniser(space, evaluate)
     constants, costs, penalties = [], dict[str, list[Node]](), list[Penalty]()
     for weight, node in _addends(unroll(energy.objective, {}), ops.ONE, ()):

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxlang import backends
 from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
@@ -54,6 +53,7 @@ def _first_dtype(options: Options) -> str:
 
 def all_steps(model: Model, options: Options) -> list[Step]:
     dtype = _first_dtype(options)
+    capacity.check(model, dtype)
     layout, outline = Layout(model, dtype), hulls.outline_at_most(model, [c.intervals for c in model.channels])
     return [*iteration(layout, outline), *certificate(layout, outline), *Descent(model, dtype).steps]
 
@@ -63,10 +63,10 @@ class Run:
 
     def __init__(self, model: Model, options: Options, monitor: Monitor, dtype: str) -> None:
         self.model, self.options, self.monitor, self.dtype = model, options, monitor, dtype
+        capacity.check(model, dtype)
         with monitor.compiling():
             self.layout, self.descent = Layout(model, dtype), Descent(model, dtype)
-            sizes = self.layout.sizes | self.descent.sizes
-            self.workspace = backends.find(options.backend).workspace(sizes, options.threads)
+            self.workspace = self.layout.workspace(options, self.descent.sizes)
         self._batch = 2
 
     def prepare(self, state: Mapping[str, Array]) -> None:
@@ -132,12 +132,10 @@ class Solver:
 
     def _widen(self, state: Mapping[str, Array]) -> None:
         self.run.workspace.close()
-        capacity.check(self.model, "float64")
         self.run = Run(self.model, self.options, self.monitor, "float64")
         self.run.prepare(state)
 
     def prepare(self) -> None:
-        capacity.check(self.model, self.run.dtype)
         fields, self._saved = self._saved["fields"], {}
         try:
             self.run.prepare(fields)

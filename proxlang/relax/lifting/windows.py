@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxlang import backends
 from proxlang.errors import InputError
 from proxlang.graph.axes import Array
 from proxlang.relax.lifting import hulls
@@ -42,6 +41,7 @@ def _smooth_part(model: Model, penalty: Penalty, parts: list[Array]) -> Array:
         else:
             slope = np.minimum(times(2 * penalty.alpha[k], length), np.inf if penalty.lam is None else penalty.lam)
             total += slope * (length - slope / np.maximum(4 * penalty.alpha[k], 1e-300))
+    model.slab.mend([(total, model.space)])
     return total
 
 
@@ -61,7 +61,7 @@ def _convex(model: Model, parts: list[Array], hardness: float) -> tuple[Penalty,
         lam = None if penalty.lam is None else times(penalty.lam, smooth)
         for k, name in enumerate(penalty.channels):
             alpha = None if penalty.alpha is None else (times(penalty.alpha[k], smooth),)
-            found.append(Penalty((name,), penalty.axes, alpha, lam, None, penalty.written))
+            found.append(replace(penalty, channels=(name,), alpha=alpha, lam=lam, nu=None))
     return tuple(found)
 
 
@@ -86,7 +86,7 @@ def _moved(
     costs = [functools.partial(cost, n) for n in range(len(parts))]
     tables = hulls.tabulate(narrow, costs, descent.dtype, options.threads)
     tables.extend(SAMPLES)  # so that one compilation serves all windows
-    outline, workspace = tables.outline, backends.find(options.backend).workspace(layout.sizes, options.threads)
+    outline, workspace = tables.outline, layout.workspace(options, {})
     try:
         load(layout, workspace, tables, [part - base for part, base in zip(parts, bases, strict=True)])
         assert layout.base is not None

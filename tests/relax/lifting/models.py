@@ -16,6 +16,11 @@ CASES = {
     "ms": ("", f"{SQUARE} + sum(min(norm(grad(u))^2, 0.05))", "labels = 5"),
     "vector_ms": (", c", f"{SQUARE} + sum(min(norm(grad(u))^2, 0.08))", "labels = 4 - (c == 2)"),
 }
+POTTS_CHAIN = f"""grid x
+input f[x], w[x]
+var u[x] in [0, 1]
+minimize {SQUARE} + sum(w * nonzero(grad(u)))
+relax u by lifting(labels = 9)"""
 
 
 def text(energy, options="labels = 5", axes="", domain="in [0, 1]", more=""):

@@ -55,29 +55,46 @@ def test_a_recognised_regulariser_has_the_value_of_the_written_one(written, kind
     assert total == pytest.approx(model.written([u]))
 
 
-@pytest.mark.parametrize(
-    ("written", "exact"),
-    [
-        ("3 * (u - f)^2 + f * u / 2", True),
-        ("min(f * (u - f)^2, 0.01)", True),
-        ("min((u - f)^2, 0.001) - f * u * u", True),
-        ("min(abs(u - f), 0.1) + huber(u - f, 0.05)", True),
-        ("where(f > 0.5, max(u - f, 0), abs((u - f)^2 - 0.01))", True),
-        ("sample(f, y, x - 7 * u)", True),
-        ("(f - sample(f, y, 3 * u))^2", True),
-        ("sample(f, y, x / 3 - 7 * u)", False),
-        ("abs(f - sample(f, y, x - 7 * u))", False),
-        ("log(1 + 50 * (u - f)^2)", False),
-    ],
-)
+def along_x(f, places):
+    places = np.broadcast_to(places, (len(places), *SHAPE))
+    return np.stack([np.interp(places[:, y], X, row) for y, row in enumerate(f)], axis=1)
+
+
+def huber(t, eps):
+    return np.where(abs(t) <= eps, t * t / (2 * eps), abs(t) - eps / 2)
+
+
+X = np.arange(SHAPE[1])
+EXACT = {
+    "3 * (u - f)^2 + f * u / 2": lambda u, f: 3 * (u - f) ** 2 + f * u / 2,
+    "min(f * (u - f)^2, 0.01)": lambda u, f: np.minimum(f * (u - f) ** 2, 0.01),
+    "min((u - f)^2, 0.001) - f * u * u": lambda u, f: np.minimum((u - f) ** 2, 0.001) - f * u * u,
+    "min(abs(u - f), 0.1) + huber(u - f, 0.05)": lambda u, f: np.minimum(abs(u - f), 0.1) + huber(u - f, 0.05),
+    "where(f > 0.5, max(u - f, 0), abs((u - f)^2 - 0.01))": lambda u, f: np.where(
+        f > 0.5, np.maximum(u - f, 0), abs((u - f) ** 2 - 0.01)
+    ),
+    "sample(f, y, x - 7 * u)": lambda u, f: along_x(f, X - 7 * u),
+    "(f - sample(f, y, 3 * u))^2": lambda u, f: (f - along_x(f, 3 * u)) ** 2,
+}
+SAMPLED = {
+    "sample(f, y, x / 3 - 7 * u)": lambda u, f: along_x(f, X / 3 - 7 * u),
+    "abs(f - sample(f, y, x - 7 * u))": lambda u, f: abs(f - along_x(f, X - 7 * u)),
+    "log(1 + 50 * (u - f)^2)": lambda u, f: np.log(1 + 50 * (u - f) ** 2),
+}
+
+
+@pytest.mark.parametrize("written", EXACT | SAMPLED)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_hulls_touch_the_data_term_from_below(written, exact, dtype):
-    model = lifted(text(f"sum({written})", "labels = 4", ", h" if "sample" not in written else ""), f=_data(written))
+def test_hulls_touch_the_data_term_from_below(written, dtype):
+    exact, summed = written in EXACT, "sample" not in written
+    f = np.random.default_rng(1).random((*SHAPE, 3) if summed else SHAPE)
+    model = lifted(text(f"sum({written})", "labels = 4", ", h" * summed), f=f)
     channel, cost = model.channels[0], Cost(model, model.channels[0], dtype).in_numpy
     assert channel.pieces.exact == exact
     rows, s = tabulate(model, [cost], dtype).rows, np.linspace(0, 1, 841)
     for i in range(3):
-        true = np.array([cost(np.array((i + t) / 3)).ravel() for t in s])
+        true = (EXACT | SAMPLED)[written](((i + s) / 3).reshape(-1, *[1] * f.ndim), f)
+        true = true.reshape(len(s), np.prod(SHAPE), -1).sum(axis=-1)
         knots, values, *sags = (np.array(row, float)[:, i] for row in rows)
         t = np.linspace(0, 1, 200)[:, None, None]
         places = (1 - t) * knots[:-1] + t * knots[1:]
@@ -87,10 +104,6 @@ def test_hulls_touch_the_data_term_from_below(written, exact, dtype):
             assert np.abs(found - wanted).max() < (1.5e-3 if exact else 3e-2)
             # The margin is for the spacing of t.
             assert not exact or (found - wanted).max() < (1e-5 if sags else 1e-14)
-
-
-def _data(written):
-    return np.random.default_rng(1).random(SHAPE if "sample" in written else (*SHAPE, 3))
 
 
 def test_channels_have_their_own_ranges_labels_and_terms():
@@ -151,9 +164,10 @@ def test_an_undefined_data_term_is_named_with_its_place():
 def test_too_large_a_problem_is_told_what_would_fit(name, monkeypatch):
     monkeypatch.setattr(memory, "physical_memory", lambda: 2**30)
     f = np.zeros((500, 500))
-    with pytest.raises(proxlang.InputError, match=r"needs [\d,.]+ GiB .* has 1.0 GiB") as refusal:
-        case(name, "labels = 1e9").bind(f=f)
+    for work in (proxlang.Problem.solve, proxlang.Problem.emit, proxlang.Problem.explain):
+        with pytest.raises(proxlang.InputError, match=r"needs [\d,.]+ GiB .* has 1.0 GiB") as refusal:
+            work(case(name, "labels = 1e9").bind(f=f))
     fitting = int(re.search(r"(\d+) labels would fit", str(refusal.value))[1])
-    case(name, f"labels = {fitting}").bind(f=f)
+    assert f"{fitting} labels" in case(name, f"labels = {fitting}").bind(f=f).explain()
     with pytest.raises(proxlang.InputError, match="would fit"):
-        case(name, f"labels = {fitting + 1}").bind(f=f)
+        case(name, f"labels = {fitting + 1}").bind(f=f).solve()

@@ -6,7 +6,7 @@ import pytest
 
 import proxlang
 from tests.relax.lifting import oracle
-from tests.relax.lifting.models import CASES, FUSION, SHAPE, SQUARE, case, steps, stopped_early, text
+from tests.relax.lifting.models import CASES, FUSION, POTTS_CHAIN, SHAPE, SQUARE, case, steps, stopped_early, text
 from tests.resuming import resumed_twice, same_run
 
 
@@ -127,14 +127,10 @@ def test_a_cost_volume_on_a_chain_is_solved_globally():
 
 
 def test_potts_with_weights_on_one_axis_gives_flat_regions():
-    model = proxlang.compile(
-        "grid x\ninput f[x], w[x]\nvar u[x] in [0, 1]\n"
-        f"minimize {SQUARE} + sum(w * nonzero(grad(u)))\nrelax u by lifting(labels = 9)"
-    )
     f, levels = steps((1, 40))[0], np.linspace(0, 1, 801)
     w = np.where(np.arange(40) == 7, 0, np.linspace(0.1, 0.2, 40))
     optimum = oracle.chain_optimum((levels - f[:, None]) ** 2, levels, lambda point, step: w[point] * (step > 0))
-    result = model.bind(f=f, w=w).solve()
+    result = proxlang.compile(POTTS_CHAIN).bind(f=f, w=w).solve()
     assert np.flatnonzero(np.diff(result["u"])).tolist() == [7, 19]
     assert 0.8 * optimum < result.lower_bound <= optimum
     assert result.energy == pytest.approx(optimum, rel=1e-4)
