@@ -20,6 +20,7 @@ def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> flo
     outline = outline_at_most(model, intervals)
     per_interval = (3 if model.monotone else 6) + 2 * outline.knots - 2 + outline.curved * (outline.knots - 1)
     numbers = tables = 0.0
+    per_interval += model.averaged * (4 + sum(len(group.axes) for group in groups(model)))
     for group in groups(model):
         pairs = 0.0
         for n, penalty in group.members.items():

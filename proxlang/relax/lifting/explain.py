@@ -38,11 +38,12 @@ def describe(model: Model) -> str:
         )
     layout, reason = Layout(model, "float32"), model.why_no_bound()
     pairs = sum(len(flux.pairs) for flux in layout.fluxes)
+    restarts = " and restarts from the mean" if model.averaged else ""
     lines += [
         "Saddle problem: min over v, max over P and q of Σᵢ ⟨∇vᵢ, Pᵢ⟩ + Σⱼ qⱼ (vⱼ - vⱼ₋₁)",
         f"  At each point: {layout.begins[-1]} intervals, and {pairs} constraints |Pᵢ + … + Pⱼ| ≤ ν on longer jumps",
         f"  Memory: at most {size_text(bytes_needed(model, 'float32'))} in float32",
-        "Method: primal-dual\n  Over-relaxed, with diagonal steps. The hulls are built once, on the host.",
+        f"Method: primal-dual\n  Over-relaxed, with diagonal steps{restarts}. The hulls are built once, on the host.",
         "Rounding: the better of mean and median, then local descent on the energy as written"
         + ("; flat regions are merged on the host" if model.has_potts else ", in narrowing windows and point by point"),
         f"Bound: relaxed_bound only, since {reason}" if reason else "Bound: it holds for the energy as written",

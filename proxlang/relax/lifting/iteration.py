@@ -35,10 +35,11 @@ RELAXATION, PACE = scalar(0, "relaxation"), scalar(1, "pace")
 FLUSH = 1e-25  # over-relaxed values decay geometrically, and subnormal numbers are slow
 
 
-def schedule(done: int, count: int) -> Array:
+def schedule(done: int, count: int, averaged: bool = False) -> Array:
     """The best ratio of dual to primal steps grows with the accuracy that has been reached. The last step is not
     over-relaxed, so that it ends within the sets."""
-    rows = np.tile([1.9, min(1.4 * math.sqrt(1 + done / 100), 10.0)], (count, 1))
+    pace = min(1.4 * math.sqrt(1 + done / 100), 10.0)
+    rows = np.tile([1.95, 1.6 * pace] if averaged else [1.9, pace], (count, 1))
     rows[-1, 0] = 1
     return rows
 
@@ -165,3 +166,14 @@ def iteration(layout: Layout, outline: Outline) -> list[Step]:
     steps: list[Step] = [_primal(layout, outline)]
     steps += [_multipliers(layout, flux) for flux in layout.fluxes if flux.mu]
     return [*steps, _dual(layout, outline), *(_shares(layout, flux) for flux in layout.fluxes if flux.shares)]
+
+
+def averaging(layout: Layout) -> tuple[Kernel, Kernel]:
+    """The first mixes the iterate into a mean, with the weight in the schedule. The second restarts from that mean."""
+    means, weight = {array: layout.on_cells(f"mean_{array.name}") for array in layout.state}, scalar(0, "weight")
+    mixed = (Store(mean, (1 - weight) * mean.at() + weight * array.at()) for array, mean in means.items())
+    restored = (Store(array, mean.at()) for array, mean in means.items())
+    return (
+        Kernel("average", layout.cells, layout.dtype, tuple(mixed)),
+        Kernel("restart", layout.cells, layout.dtype, tuple(restored)),
+    )

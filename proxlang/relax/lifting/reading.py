@@ -80,6 +80,12 @@ class Model:
         return bool(self.classical) and not any(penalty.curved for penalty in self.penalties)
 
     @property
+    def averaged(self) -> bool:
+        """Whether to restart from means of the iterates. Under total variation, sublabel iterates circle slowly round
+        the solution; elsewhere a mean was found to lag behind them."""
+        return not self.classical and all(penalty.kind == "total variation" for penalty in self.penalties)
+
+    @property
     def has_potts(self) -> bool:
         return any(penalty.kind == "Potts" for penalty in self.penalties)
 

@@ -17,7 +17,7 @@ from proxlang.relax.lifting import capacity, hulls
 from proxlang.relax.lifting.certificate import TOTALS, certificate, roundings
 from proxlang.relax.lifting.descent import Descent
 from proxlang.relax.lifting.finishing import finished
-from proxlang.relax.lifting.iteration import iteration, schedule
+from proxlang.relax.lifting.iteration import averaging, iteration, schedule
 from proxlang.relax.lifting.layout import Layout
 from proxlang.relax.lifting.loading import load
 from proxlang.relax.lifting.reading import Model
@@ -29,6 +29,8 @@ from proxlang.solve.result import Outcome
 from proxlang.solve.session import OutOfRange
 
 ROUNDING = 1e-13  # of float64 sums, relative to the size of their terms
+FIRST_RESTART = 100  # iterations
+MOST_IN_MEAN, LEAST_STRIDE = 10, 6  # iterates, and the iterations between two of them
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def all_steps(model: Model, options: Options) -> list[Step]:
     dtype = _first_dtype(options)
     capacity.check(model, dtype)
     layout, outline = Layout(model, dtype), hulls.outline_at_most(model, [c.intervals for c in model.channels])
-    return [*iteration(layout, outline), *certificate(layout, outline), *Descent(model, dtype).steps]
+    restarts = averaging(layout) if model.averaged else ()
+    return [*iteration(layout, outline), *restarts, *certificate(layout, outline), *Descent(model, dtype).steps]
 
 
 class Run:
@@ -66,13 +69,18 @@ class Run:
         capacity.check(model, dtype)
         with monitor.compiling():
             self.layout, self.descent = Layout(model, dtype), Descent(model, dtype)
-            self.workspace = self.layout.workspace(options, self.descent.sizes)
+            self.workspace = self.layout.workspace(options, {})
+            self._descent_space = self.layout.workspace(options, self.descent.sizes)
         self._batch = 2
+
+    def close(self) -> None:
+        self.workspace.close()
+        self._descent_space.close()
 
     def prepare(self, state: Mapping[str, Array]) -> None:
         layout, workspace = self.layout, self.workspace
         with self.monitor.compiling():
-            self.descent.bind(workspace)
+            self.descent.bind(self._descent_space)
             hulls.compile_chains(self.model)
         self.descent.upload()
         tables = hulls.tabulate(self.model, self.descent.data_terms, self.dtype, self.options.threads)
@@ -82,17 +90,32 @@ class Run:
         with self.monitor.compiling():
             self._iterate = workspace.program(iteration(layout, outline))
             self._certify = workspace.program(certificate(layout, outline))
+            if self.model.averaged:
+                self._average, self._restart = (workspace.program([step]) for step in averaging(layout))
+
+    def _run(self, rows: Array) -> None:
+        started = self.monitor.seconds
+        self._iterate.run(rows)
+        self._batch = self.monitor.next_batch(len(rows), started)
+        self.monitor.iterations += len(rows)
+        self.monitor.beat()
 
     def advance(self, count: int) -> None:
         """At most `count` iterations, and at least one."""
-        rows = schedule(self.monitor.iterations, max(1, min(count, self.monitor.iterations_left)))
-        while len(rows):
-            batch, rows = (rows[-1:], rows[:0]) if self.monitor.stop else (rows[: self._batch], rows[self._batch :])
-            started = self.monitor.seconds
-            self._iterate.run(batch)
-            self._batch = self.monitor.next_batch(len(batch), started)
-            self.monitor.iterations += len(batch)
-            self.monitor.beat()
+        done, averaged = self.monitor.iterations, self.model.averaged
+        rows = schedule(done, max(1, min(count, self.monitor.iterations_left)), averaged)
+        stretches = min(len(rows) // LEAST_STRIDE, MOST_IN_MEAN) if averaged and done >= FIRST_RESTART else 1
+        for k, stretch in enumerate(np.array_split(rows[:-1], max(stretches, 1)), 1):
+            while len(stretch) and not self.monitor.stop:
+                batch, stretch = stretch[: self._batch], stretch[self._batch :]
+                self._run(batch)
+            if len(stretch):
+                break
+            if stretches > 1:
+                self._average.run(np.array([[2 / (k + 1)]]))  # the k-th iterate counts k times
+                if k == stretches:
+                    self._restart.run()
+        self._run(rows[-1:])
 
     def gap(self) -> Gap:
         self._certify.run()
@@ -131,7 +154,7 @@ class Solver:
         return {"dtype": self.run.dtype, "fields": fields, "bound": self.lower}
 
     def _widen(self, state: Mapping[str, Array]) -> None:
-        self.run.workspace.close()
+        self.run.close()
         self.run = Run(self.model, self.options, self.monitor, "float64")
         self.run.prepare(state)
 
@@ -182,9 +205,10 @@ def solve(model: Model, options: Options, monitor: Monitor, checkpoint: Checkpoi
         solver.prepare()
         status, gap = solver.converge()
         mean, *others = solver.run.candidates()
+        solver.run.workspace.keep_only([])
         parts, energy = finished(solver.run.descent, [mean, *others], gap.lower, options, monitor)
     finally:
-        solver.run.workspace.close()
+        solver.run.close()
     values = model.join(parts) | {ops.Relaxed(name).key: array for name, array in model.join(mean).items()}
     bound = gap.lower if math.isfinite(gap.lower) else None
     return Outcome(
