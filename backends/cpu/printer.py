@@ -9,6 +9,7 @@ from proxlang.kernel.expr import IDENTITY, Expr, Field, clip, coord, lift, offse
 from proxlang.kernel.form import Kernel
 
 MAX_LANES = 16  # rows are padded to a multiple of this, so the last vector of a row needs no mask
+LONG_KERNEL = 150  # operations
 CHUNK = 512  # a kernel on one axis is cut into "rows" of this length
 
 HEADER = """\
@@ -63,7 +64,8 @@ class CpuPrinter(Printer):
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel)
         # A reduction is one long chain of additions; two registers' worth of lanes hide half its latency.
-        chained = any(node.op in ("over", "span") for node in kernel.nodes)
+        # So they do for a kernel that is too long for the processor to overlap two turns of its loop.
+        chained = len(kernel.nodes) > LONG_KERNEL or any(node.op in ("over", "span") for node in kernel.nodes)
         self.lanes = (8 if kernel.dtype == "float32" else 4) * (2 if chained else 1)
         self.root = Scope(None, {})
         self.row = Scope(self.root, {axis: f"i_{axis}" for axis in kernel.space[:-1]})
