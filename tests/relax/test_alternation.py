@@ -5,6 +5,7 @@ import pytest
 
 import proxlang
 from proxlang import InputError, ModelError, ProxWarning
+from tests.resuming import resumed_twice, same_run
 
 TWO_MEANS = """
 grid y, x
@@ -119,3 +120,10 @@ def test_three_regions_with_unknown_grey_values():
     assert (result.status, result.violation) == ("converged", 0)
     assert set(np.unique(result["u"])) == {0, 1}
     assert np.abs(result["picture"] - clean).mean() < 0.01
+
+
+def test_it_resumes_bit_for_bit(tmp_path):
+    problem = proxlang.compile(TWO_MEANS + "relax u by alternation()").bind(f=NOISY)
+    whole = problem.solve()
+    same_run(resumed_twice(problem, tmp_path, (1, 1)), whole)
+    same_run(problem.solve(checkpoint=tmp_path / "run.checkpoint"), whole)

@@ -11,6 +11,7 @@ from proxlang.cli import main
 from proxlang.io.flow import read_flo
 from proxlang.problems import demo
 from proxlang.problems.motion import moving_disc
+from tests.resuming import resumed_twice, same_run
 
 SHAPE, MOTION = (64, 80), (2.5, -4.25)
 PAIR = "grid y, x\ninput a[y, x], b[y, x]\n"
@@ -309,3 +310,12 @@ def test_flow_files_from_the_command_line(tmp_path, monkeypatch):
     with Image.open("flow.png") as picture:
         red, green, blue = np.asarray(picture)[30, 40]
     assert red < 40 and green > 200 and blue < 200  # down and to the left is green on the wheel
+
+
+@pytest.mark.parametrize("name", ["flow_tvl1", "flow_occlusion"])
+def test_it_resumes_bit_for_bit(name, tmp_path):
+    earlier = {"previous": moved(texture(SHAPE), np.negative(MOTION))} if name == "flow_occlusion" else {}
+    problem = proxlang.load(name).bind(**frames(), **earlier)
+    whole = problem.solve()
+    same_run(resumed_twice(problem, tmp_path, (1, 2)), whole)
+    same_run(problem.solve(checkpoint=tmp_path / "run.checkpoint"), whole)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
+from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
-from proxlang.relax.alternation.blocks import Block, Blocks, Values, inside
+from proxlang.relax.alternation.blocks import Block, Blocks, inside
 from proxlang.relax.base import Strategy, strategy
 from proxlang.solve.convex import ConvexSolver
 from proxlang.solve.monitor import Monitor
@@ -18,10 +19,24 @@ from proxlang.solve.result import Outcome
 FIRST_PATIENCE = 100  # iterations of a block in the first round: its problem is about to change anyway
 
 
+@dataclass
+class Rounds:
+    """All that one round hands to the next."""
+
+    values: dict[str, Array]
+    duals: dict[str, dict[str, Array]] = field(default_factory=dict)  # by the first unknown of each block
+    wide: list[str] = field(default_factory=list)  # the blocks in which float32 has run out
+    multipliers: dict[str, Array] = field(default_factory=dict)
+    energies: list[float] = field(default_factory=list)
+    patience: float = FIRST_PATIENCE
+    error: float = math.inf
+
+
 @strategy
 class Alternation(Strategy):
     name = "alternation"
     priority = 40
+    resumes = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         super().__init__(energy, evaluate, options)
@@ -45,39 +60,52 @@ class Alternation(Strategy):
         return [step for solver in self._solvers() for step in solver.kernels()]
 
     def solve(self, monitor: Monitor) -> Outcome:
-        values, tol = self.blocks.start(self.options.start), self.options.tol
-        steps: dict[Block, Outcome] = {}
-        energies, patience, status = list[float](), float(FIRST_PATIENCE), None
+        saved, tol = self.checkpoint.take(), self.options.tol
+        rounds = Rounds(**saved) if saved else Rounds(self.blocks.start(self.options.start))
+        status = "converged" if rounds.error <= tol else None
         while status is None:
+            all_converged = True
             for block in self.blocks:
-                steps[block] = step = self._step(block, values, steps.get(block), patience, monitor)
+                step = self._step(block, rounds, monitor)
                 if step.status in ("infeasible", "unbounded", "diverged"):
                     held = f"the problem in {', '.join(block.names)} is {step.status} with the other unknowns held"
                     reason = "" if step.status == "diverged" else held + (f": {step.reason}" if step.reason else "")
-                    return replace(self.blocks.outcome(step.status, values), reason=reason)
-                values |= {v.name: inside(v, step.values[v.name], self.evaluate) for v in block.energy.variables}
+                    return replace(self.blocks.outcome(step.status, rounds.values), reason=reason)
+                self._note(block, step, rounds)
+                all_converged &= step.status == "converged"
                 if status := monitor.stop:
                     break
-            energies.append(step.energy)
-            error = _progress(energies, tol)
-            if any(own.status != "converged" for own in steps.values()):
+            rounds.energies.append(step.energy)
+            rounds.error = _progress(rounds.energies, tol)
+            if not all_converged:
                 # A block that was cut short proves nothing by standing still; it gets more time.
-                patience, error = (8 * patience, math.inf) if error <= tol else (1.25 * patience, error)
-            monitor.report(step.energy, None, error)
-            status = status or ("converged" if error <= tol else monitor.stop)
-        multipliers = {name: value for own in steps.values() for name, value in own.multipliers.items()}
-        return replace(self.blocks.outcome(status, values), multipliers=multipliers)
+                stands_still = rounds.error <= tol
+                rounds.patience *= 8 if stands_still else 1.25
+                rounds.error = math.inf if stands_still else rounds.error
+            monitor.report(step.energy, None, rounds.error)
+            if status is None:  # the round is whole
+                status = "converged" if rounds.error <= tol else monitor.stop
+                self.checkpoint.keep(lambda: vars(rounds), now=bool(status))
+        return replace(self.blocks.outcome(status, rounds.values), multipliers=rounds.multipliers)
 
-    def _step(self, block: Block, values: Values, last: Outcome | None, patience: float, monitor: Monitor) -> Outcome:
+    def _step(self, block: Block, rounds: Rounds, monitor: Monitor) -> Outcome:
         """Each step has a solver of its own: the other blocks decide where this one is curved, and so its method."""
-        options = replace(self.options, start={**(last.duals if last else {}), **values})
-        if last and last.values[block.names[0]].dtype == "float64":
-            options = replace(options, dtype="float64")  # float32 has run out before
-        solver = ConvexSolver(block.energy, self.evaluate.having(values), options, monitor)
+        options = replace(self.options, start={**rounds.duals.get(block.names[0], {}), **rounds.values})
+        if block.names[0] in rounds.wide:
+            options = replace(options, dtype="float64")
+        solver = ConvexSolver(block.energy, self.evaluate.having(rounds.values), options, monitor)
         if solver.infeasible:
-            return Outcome("infeasible", values, math.inf, reason=solver.infeasible)
+            return Outcome("infeasible", rounds.values, math.inf, reason=solver.infeasible)
         with solver:
-            return solver.outcome(solver.converge(options.tol, int(patience), report=False))
+            return solver.outcome(solver.converge(options.tol, int(rounds.patience), report=False))
+
+    def _note(self, block: Block, step: Outcome, rounds: Rounds) -> None:
+        name = block.names[0]
+        rounds.values |= {v.name: inside(v, step.values[v.name], self.evaluate) for v in block.energy.variables}
+        rounds.duals[name] = dict(step.duals)
+        rounds.multipliers |= step.multipliers
+        if step.values[name].dtype == "float64" and name not in rounds.wide:
+            rounds.wide.append(name)
 
 
 def _progress(energies: list[float], tol: float) -> float:

@@ -16,6 +16,7 @@ from proxlang.relax.warping.level import Level
 from proxlang.relax.warping.linearised import Linearised
 from proxlang.relax.warping.pyramid import Pyramid
 from proxlang.relax.warping.settings import Settings
+from proxlang.solve.checkpoint import State
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 from proxlang.solve.result import Outcome
@@ -26,6 +27,7 @@ from proxlang.solve.session import OutOfRange
 class Warping(Strategy):
     name = "warping"
     priority = 50
+    resumes = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         super().__init__(energy, evaluate, options)
@@ -60,12 +62,22 @@ class Warping(Strategy):
     def solve(self, monitor: Monitor) -> Outcome:
         if self.infeasible:
             return replace(self.blocks.outcome("infeasible", self.blocks.start(None)), reason=self.infeasible)
+        return self._descend(monitor, self.checkpoint.take())
+
+    def _in(self, dtype: str) -> Warping:
+        twin = Warping(self.energy, self.evaluate, replace(self.options, dtype=dtype))
+        twin.checkpoint = self.checkpoint
+        return twin
+
+    def _descend(self, monitor: Monitor, saved: State | None) -> Outcome:
+        if saved and saved["dtype"] and not self.options.dtype:
+            return self._in(saved["dtype"])._descend(monitor, saved)
         try:
-            outcome = Descent(self.blocks, self.model, self.pyramid, self.settings, monitor).run()
+            outcome = Descent(self.blocks, self.model, self.pyramid, self.settings, monitor).run(self.checkpoint, saved)
         except OutOfRange as error:
             if self.options.dtype:
                 raise InputError(f"{error}, which float32 cannot work with; use float64") from None
-            return Warping(self.energy, self.evaluate, replace(self.options, dtype="float64")).solve(monitor)
+            return self._in("float64")._descend(monitor, None)
         if self.model.obstacle and not self.settings.levels:
             return replace(outcome, reason=f"{self._without_pyramid()}; write levels = 1 if that is intended")
         return outcome

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 from proxlang.graph.axes import Array, Axes
@@ -12,7 +13,8 @@ from proxlang.relax.warping.linearised import Linearised
 from proxlang.relax.warping.pyramid import Pyramid
 from proxlang.relax.warping.resample import resampled
 from proxlang.relax.warping.settings import Settings
-from proxlang.solve.convex import ConvexSolver
+from proxlang.solve.checkpoint import Checkpoint, State
+from proxlang.solve.convex import ConvexSolver, Keep
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.result import Outcome
 
@@ -55,31 +57,41 @@ class Descent:
                 state[name] = self._on(level, solver.session.get(block), block.axes)
         return state
 
-    def _warps(self, level: Level, count: int) -> None:
+    def _state(self, k: int, start: Values, level: Level) -> State:
+        return {"dtype": self._settings.options.dtype, "level": k, "start": dict(start), "within": level.state()}
+
+    def _warps(self, level: Level, count: int, coarse: bool, keep: Keep) -> None:
+        """A checkpoint is kept between warps only, so a stop within one goes back to the last that was written."""
         monitor = self._monitor
-        for k in range(count):
-            level.warp(measured=k == count - 1 or not monitor.history)
-            if not monitor.history:  # from the first report on, the callback can stop the run
+        while level.warps < count:
+            level.warp(measured=level.warps == count - 1 or not monitor.history)
+            is_whole, is_last = not monitor.stop, level.warps == count
+            # From the first report on, the callback can stop the run.
+            if not monitor.history or (coarse and is_last and is_whole):
                 monitor.report(level.energy(), None, level.error)
+            if is_whole:
+                keep(bool(monitor.stop) or (is_last and not coarse))
             if monitor.stop:
                 return
 
-    def run(self) -> Outcome:
-        monitor, settings, values = self._monitor, self._settings, self._starts[-1]
+    def run(self, checkpoint: Checkpoint, saved: State | None) -> Outcome:
+        monitor, settings = self._monitor, self._settings
+        k, values = (saved["level"], saved["start"]) if saved else (len(self._data) - 1, self._starts[-1])
         warm: list[Values] = [{} for _ in self._model.blocks]
-        k = len(self._data) - 1
+        del self._data[k + 1 :]
         while True:
             evaluate = self._pyramid.evaluator(k, self._data.pop())
             level = Level(self._model, settings, evaluate, values, warm, monitor)
+            if saved:
+                level.resume(saved["within"])
             with level.opened():
-                self._warps(level, settings.warps if k else settings.warps - 1)
-                if k and not monitor.stop:
-                    monitor.report(level.energy(), None, level.error)
+                keep = functools.partial(checkpoint.keep, functools.partial(self._state, k, values, level))
+                self._warps(level, settings.warps if k else settings.warps - 1, k > 0, keep)
                 if not k or monitor.stop:
                     return self._finish(level, k, level.settle())
                 values = self._refined(level.unknowns(), k, k - 1)
                 warm = [self._warm(solver, k - 1) for solver in level.solvers]
-            k -= 1
+            k, saved = k - 1, None
 
     def _finish(self, level: Level, k: int, status: str) -> Outcome:
         values = self._refined(level.unknowns(), k, 0) if k else level.unknowns()

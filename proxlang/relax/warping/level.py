@@ -16,6 +16,7 @@ from proxlang.relax.alternation.blocks import Values, inside
 from proxlang.relax.warping.linearised import Linearised, name_of
 from proxlang.relax.warping.settings import METHODS, Settings
 from proxlang.relax.warping.warp import Warp, live_slot, warp_steps
+from proxlang.solve.checkpoint import State
 from proxlang.solve.convex import ConvexSolver
 from proxlang.solve.measure import Measure
 from proxlang.solve.monitor import Monitor
@@ -51,6 +52,17 @@ class Level:
         self._warped, *self._others = self.solvers
         self._first_iteration = monitor.iterations
         self.error = math.inf  # of the latest measured stretch of iterations
+        self.warps = 0
+
+    def state(self) -> State:
+        solvers = [solver.state() for solver in self.solvers]
+        return {"first": self._first_iteration, "error": self.error, "warps": self.warps, "solvers": solvers}
+
+    def resume(self, saved: State) -> None:
+        """Call it before `opened`."""
+        self._first_iteration, self.error, self.warps = saved["first"], saved["error"], saved["warps"]
+        for solver, own in zip(self.solvers, saved["solvers"], strict=True):
+            solver.resume(own)
 
     def _feasible(self, values: Values) -> dict[str, Array]:
         """Rounding may leave a bound by a last bit, and a weight such as `1 - u` must not turn negative."""
@@ -141,6 +153,7 @@ class Level:
 
     def warp(self, measured: bool) -> None:
         """Linearises, iterates and filters; then each other block has its turn."""
+        self.warps += 1
         for solver in self.solvers:
             self._update(solver)
             self._iterate(solver, measured and solver is self._warped)
