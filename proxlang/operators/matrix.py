@@ -19,6 +19,8 @@ from proxlang.graph.node import Node, Op, rewriter
 from proxlang.kernel.expr import Expr, coord, span
 from proxlang.operators.base import Kit, Read, Staged
 
+LARGEST_IN_KERNEL = 2000  # rows and columns; SciPy's row by row product beats the gathers of SIMD lanes
+
 
 @dataclass(frozen=True)
 class Transposed(Op):
@@ -27,6 +29,19 @@ class Transposed(Op):
 
     def format(self, args: Sequence[str]) -> str:
         return f"the transpose of {args[0]}"
+
+
+@dataclass(frozen=True)
+class Converted(Op):
+    """A sparse matrix as the host multiplies by it. As a node, it is made once."""
+
+    dtype: str
+    transposed: bool
+    absolute: bool
+
+    def evaluate(self, node: Node, args: Sequence[Any], sizes: Sizes) -> Any:
+        matrix = (args[0].T.tocsr() if self.transposed else args[0]).astype(self.dtype, copy=False)
+        return abs(matrix) if self.absolute else matrix
 
 
 @dataclass(frozen=True)
@@ -92,6 +107,14 @@ def _row_sum(matrix: Node, rows: Axes, columns: Axes, read: Read, kit: Kit) -> E
 @dataclass(frozen=True)
 class SparseInput(MatrixProduct):
     cancels: ClassVar[bool] = True
+
+    def prefers_host(self, node: Node, sizes: Sizes) -> bool:
+        return math.prod(sizes.shape(self.sources)) + math.prod(sizes.shape(self.targets)) > LARGEST_IN_KERNEL
+
+    def on_host(self, node: Node, evaluate: Evaluator, array: Array, transposed: bool, absolute: bool) -> Array:
+        matrix = evaluate(Node(Converted(array.dtype.name, transposed, absolute), [node.args[1]], ()))
+        sources, targets = (self.targets, self.sources) if transposed else (self.sources, self.targets)
+        return _times(matrix.dot, array, len(sources), evaluate.sizes.shape(targets))
 
 
 class PythonOperator:

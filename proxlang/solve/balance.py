@@ -20,6 +20,7 @@ from proxlang.solve.stepsizes import first_probes, power_iteration, step_sizes
 from proxlang.solve.survey import Survey
 
 WATCHED_POINTS = 1 << 19  # of a larger field, only every few rows are remembered
+WORTHWHILE_ROOM = 1.5
 FAR = math.log(100)  # the most that one restart changes
 # The share of a measured imbalance that one restart corrects. Distances and gaps both answer a change of the steps'
 # ratio about threefold, so where both are used, larger gains would oscillate.
@@ -61,7 +62,15 @@ class Scales:
             noise = np.zeros(session.evaluate.sizes.shape(block.axes), np.float32)
             add_noise(noise, block.axes, session.evaluate.sizes, 1.0, seed)
             session.put(block.twin("noise"), noise)
-        self.set(earlier if earlier is not None and earlier.shape == self._first.shape else self._first)
+        self.room, self._searches = 1.0, session.build(may_cancel)
+        earlier = earlier if earlier is not None and earlier.shape == self._first.shape else None
+        if self._searches or earlier is None:
+            self.set(self._first)
+            # The search costs thirty iterations, and with one block on each side the scales do not change its answer.
+            self.room = self.room if self.room > WORTHWHILE_ROOM else 1.0
+            self._searches = self.room > 1 and len(self._first) > 2
+        if earlier is not None:
+            self.set(earlier)
 
     def _upload(self) -> None:
         plan, workspace = self._session.plan, self._session.workspace
@@ -77,13 +86,12 @@ class Scales:
     def set(self, logarithms: Array) -> None:
         self.logarithms: Array = logarithms
         self._upload()
-        self.room = self._room()
+        if self._searches:
+            self.room = self._room()
 
     def _room(self) -> float:
         """By how much all steps may be lengthened: absolute row sums overstate a matrix of mixed signs by far."""
         session = self._session
-        if not session.build(may_cancel):
-            return 1.0
         steps, length = session.build(power_iteration)
         session.run(session.build(first_probes))
         session.workspace.upload(length, 1.0)

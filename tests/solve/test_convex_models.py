@@ -190,6 +190,19 @@ def test_any_number_of_channels(channels):
     assert result.energy == pytest.approx(channels * optimum(rof), rel=1e-4) and result.gap <= 1e-4
 
 
+@pytest.mark.parametrize("signs", [0, 0.5])
+def test_a_large_sparse_matrix_goes_to_scipy_and_gives_the_same(monkeypatch, signs):
+    random = np.random.default_rng(3)
+    matrix = sparse.csr_array((random.random((12, 9)) - signs) * (random.random((12, 9)) < 0.5))
+    text = "input A[m, n], b[m]\nvar v[n]\nminimize sum((sum(A * v, n) - b)^2) + 0.1 * sum(abs(v))"
+    monkeypatch.setattr("proxlang.operators.matrix.LARGEST_IN_KERNEL", 20)
+    problem, v = proxlang.compile(text).bind(A=matrix, b=np.arange(12.0)), cp.Variable(9)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ v - np.arange(12)) + 0.1 * cp.norm1(v))).solve()
+    result = problem.solve()
+    assert "On the host" in problem.explain()
+    assert result.energy == pytest.approx(best, rel=1e-4) and result.lower_bound <= best * (1 + 1e-8)
+
+
 def test_a_linear_program_with_multipliers():
     a, cost = RANDOM.random((6, 11)), RANDOM.random(11)
     text = "input A[m, n], b[m], cost[n]\nvar v[n] in [0, inf], t\nminimize sum(cost * v) + t\n"
