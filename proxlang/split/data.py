@@ -49,7 +49,7 @@ class Data:
         inside: bool = False,
     ) -> Expr:
         """An entry, with `index` in the kernel's axis names. `exact` reads all the digits that the user gave."""
-        if node in (ops.ZERO, ops.INF, ops.neg(ops.INF)) and role != "table":
+        if (node == ops.ZERO and role != "table") or (node in (ops.INF, ops.neg(ops.INF)) and role in ("low", "high")):
             return lift(ops.literal(node) or 0.0)
         slot = self.slot(node, role)
         value = slot.block.field(at).at(index, inside=inside)

@@ -14,7 +14,7 @@ from proxlang.operators.stencil import Margins, Offsets, Point, Stencil, both, m
 from proxlang.operators.summation import LoopSum, pick_as_sum, selector
 from proxlang.split.layout import Component, Layout
 
-MOST_TAPS = 2000
+MOST_TAPS = 1000
 Frozen: TypeAlias = tuple[tuple[str, int], ...]  # a component that can be a key
 
 

@@ -102,9 +102,10 @@ def test_a_power_is_convex_where_the_bounds_keep_its_base_positive():
     np.testing.assert_allclose(proxlang.compile(text).bind(f=[0.25, 4]).solve(tol=1e-8)["u"], [2, 0.5], rtol=1e-3)
 
 
-def test_a_weight_that_is_not_finite_is_named():
+@pytest.mark.parametrize("energy", ["sum(abs(grad(u))) / lam", "9^9^9 * sum(u^2)", "inf * sum(abs(u))"])
+def test_a_weight_that_is_not_finite_is_named(energy):
     with pytest.raises(proxlang.InputError, match="is inf; it must be finite"):
-        bound("minimize sum(abs(grad(u))) / lam", lam=0).solve()
+        bound(f"minimize {energy}", lam=0).solve()
 
 
 def test_a_formula_that_sympy_would_never_finish_is_refused(monkeypatch):
