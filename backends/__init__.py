@@ -1,6 +1,7 @@
 """Backends print kernels as numba source, own the arrays and launch. They know no model."""
 
 import importlib
+import pkgutil
 from collections.abc import Mapping
 from typing import cast
 
@@ -8,7 +9,7 @@ from proxlang.backends.base import Backend, Workspace
 from proxlang.errors import InputError, suggestion
 from proxlang.graph.slab import Slab
 
-NAMES = ("cpu", "cuda")
+NAMES = tuple(module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
 
 
 def find(name: str) -> Backend:

@@ -15,3 +15,15 @@ def shared() -> Path:
     if not folder or not Path(folder).is_dir():
         pytest.skip("PROXLANG_SHARED does not name a folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def own_functions():
+    """Takes back what a test registers."""
+    import proxlang.model  # noqa: F401  (fills the table)
+    from proxlang.graph.call import FUNCTIONS
+
+    before = dict(FUNCTIONS)
+    yield
+    FUNCTIONS.clear()
+    FUNCTIONS.update(before)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import proxlang
-from proxlang.graph.call import FUNCTIONS
 
 F = np.random.default_rng(0).random((8, 9))
 HEAD = "grid y, x\ninput f[y, x]\nvar u[y, x]\nminimize sum((u - f)^2) + "
@@ -14,12 +13,7 @@ TILTED = {
 }
 
 
-@pytest.fixture(autouse=True)
-def own_table():
-    before = dict(FUNCTIONS)
-    yield
-    FUNCTIONS.clear()
-    FUNCTIONS.update(before)
+pytestmark = pytest.mark.usefixtures("own_functions")
 
 
 def solve(term, **options):

@@ -18,7 +18,7 @@ from proxlang.backends.cuda.printer import BLOCK, Printed
 from proxlang.backends.cuda.simulated import Pointer
 from proxlang.errors import InputError
 
-INSTALL = "pip install 'proxlang[cuda]'"
+INSTALL = "pip install '.[cuda]' in a clone of proxlang"
 OR_CPU = "or use the cpu backend"
 BLOCKS_PER_PROCESSOR = 16  # twice what one can hold, so that none idles while the last blocks finish
 

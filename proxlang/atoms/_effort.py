@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from proxlang.graph import ops
 from proxlang.graph.node import Node
 
-MOST_CALLS = 5_000_000  # a few seconds; the usual penalties take a twentieth of it
+MOST_CALLS = 5_000_000  # a few seconds
 HIGHEST_DEGREE = 256  # beyond it, single operations on huge whole numbers would take too long
 
 

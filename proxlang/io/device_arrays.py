@@ -37,7 +37,7 @@ def _copied(interface: dict[str, Any]) -> Array:
 def _fetch(address: int, length: int, stream: int | None) -> Any:
     """Bytes of another library's array, once the work that it has queued is done."""
     if importlib.util.find_spec("numba_cuda") is None:
-        raise ValueError("the package numba-cuda is not installed; run pip install 'proxlang[cuda]'")
+        raise ValueError("the package numba-cuda is not installed; run pip install '.[cuda]' in a clone of proxlang")
     cuda = importlib.import_module("numba.cuda")
     if cuda.config.ENABLE_CUDASIM:
         raise ValueError("numba's simulator has no device memory; unset NUMBA_ENABLE_CUDASIM")

@@ -39,7 +39,7 @@ def complaint(capsys, tmp_path):
 
 def test_no_package(monkeypatch, complaint, capsys):
     monkeypatch.setitem(sys.modules, "numba_cuda", None)
-    assert "numba-cuda is not installed; run pip install 'proxlang[cuda]'" in complaint()
+    assert "numba-cuda is not installed; run pip install '.[cuda]'" in complaint()
     assert main(["explain", "rof", "--backend", "cuda"]) == main(["emit", "rof", "--backend", "cuda"]) == 0
     source = capsys.readouterr().out
     assert "cuda.gridsize(1)" in source and "cuda.syncthreads()" in source

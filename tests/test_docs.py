@@ -1,0 +1,104 @@
+"""Runs what the README and the docs show, each page in a folder of its own."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from docs import generate
+from proxlang.cli import main
+from proxlang.problems.demo import photograph
+from tests.mpi import launch
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PROGRAMS = "proxc|mpiexec|pip|make|python"
+SHOWN = re.compile(rf"^```(\w+)\n(.*?)^```|^    ((?:{PROGRAMS}) (?:\\\n|[^\n])*)", re.MULTILINE | re.DOTALL)
+
+
+def lay_out_samples():
+    """The files that the pages name."""
+    cat = np.rint(255 * photograph("chelsea")[60:220:5, 120:320:5]).astype(np.uint8)
+    grey = cat[..., 1]
+    pictures = {"photo.jpg": cat, "grey.png": grey, "a.png": cat, "b.png": np.roll(cat, 1, 1)}
+    pictures |= {"left.png": cat, "right.png": np.roll(cat, -2, 1), "noisy/1.png": grey, "noisy/2.png": grey.T}
+    for folder in ("noisy", "clean"):
+        Path(folder).mkdir()
+    for name, pixels in pictures.items():
+        Image.fromarray(pixels).save(name)
+    np.save("large.npy", grey / 255)
+
+
+def run_proxc(arguments, capsys):
+    if Path("proxlang").exists():  # the page has added to a copy of the package
+        done = subprocess.run([sys.executable, "-m", "proxlang", *arguments], capture_output=True, text=True)
+        return done.returncode, done.stderr
+    return main(arguments), capsys.readouterr().err
+
+
+def run_command(line, capsys):
+    """Installing and testing are what `.ci/run` does; here it is only checked that what they name exists."""
+    match shlex.split(line.replace("\\\n", " "), comments=True):
+        case ["proxc", *arguments]:
+            status, errors = run_proxc(arguments, capsys)
+            assert status == 0 or ("cuda" in arguments and status == 2 and "use the cpu backend" in errors), errors
+        case ["mpiexec", "-n", ranks, "proxc", *arguments]:
+            done = launch.launch(ranks, "-m", "proxlang", *arguments)
+            assert done.returncode == 0, done.stderr
+        case ["make", target]:
+            assert re.search(f"^{target}:", (ROOT / "Makefile").read_text(), re.MULTILINE)
+        case ["pip", "install", what]:
+            extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+            assert what in [".", *(f".[{extra}]" for extra in extras)]
+        case _:
+            pytest.fail(f"no way to run {line}")
+
+
+def save(path, text):
+    if path.suffix == ".py" and not Path("proxlang").exists():
+        shutil.copytree(ROOT / "proxlang", "proxlang", ignore=shutil.ignore_patterns("__pycache__"))
+        os.symlink("proxlang/backends", "backends")
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if SHOWN.search(page.read_text("utf-8"))])
+def test_every_command_and_example_runs(name, tmp_path, monkeypatch, capsys, own_functions):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    lay_out_samples()
+    for language, block, command in SHOWN.findall(PAGES[name].read_text("utf-8")):
+        if command:
+            run_command(command, capsys)
+        elif file := re.match(r"# ([\w/]+\.(?:prox|py))\b", block):
+            save(Path(file[1]), block)
+            if language == "prox":
+                run_command(f"proxc check {file[1]}", capsys)
+        elif language == "python":
+            exec(block, names)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_and_benchmarks_exist(name):
+    text = PAGES[name].read_text("utf-8")
+    for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", re.sub(r"`[^`]*`", "", text)):
+        target = PAGES[name].parent / file if file else PAGES[name]
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    for topic in re.findall(r"python -m tests\.bench (\w+)", text):
+        assert (ROOT / "tests" / "bench" / f"bench_{topic}.py").exists()
+
+
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_the_generated_pages_are_current(name):
+    assert PAGES[name].read_text("utf-8") == generate.PAGES[name](), "run python -m docs.generate"
