@@ -136,13 +136,17 @@ class ConvexSolver:
         self.method_name = options.method or saved["method"]
         dtype = options.dtype or max(self.first_dtype, saved["dtype"])
         self._open(dtype, {**saved["blocks"], "#scales": saved["scales"]})
+        self.recall(saved)
+
+    def recall(self, saved: State) -> None:
+        """What the method and the tests remember. Call it again after replacing the method or an input on resuming."""
         if self.method_name == saved["method"]:
             restore_fields(self.session.workspace, self._other_fields(), saved["fields"], self.session.sizes)
             self.method.restore(saved["numbers"])
             self._pending = saved["pending"][: max(1, self.monitor.iterations_left)]
         self.gauge.first_sizes = dict(saved["sizes"])
         if leg := saved["leg"]:
-            self._leg = Leg(self._verdict(options.tol), leg["first"], leg["changed_at"])
+            self._leg = Leg(self._verdict(self.options.tol), leg["first"], leg["changed_at"])
             self._leg.verdict.restore(leg["verdict"])
 
     def warm_state(self) -> dict[str, Array]:

@@ -16,6 +16,7 @@ from proxlang.relax.entropy.concave import Concave
 from proxlang.relax.entropy.descent import with_concave_terms
 from proxlang.relax.entropy.limits import Limits
 from proxlang.relax.entropy.repair import Repair, can_repair
+from proxlang.solve.checkpoint import State
 from proxlang.solve.convex import ConvexSolver
 from proxlang.solve.written import violation
 
@@ -45,7 +46,7 @@ class Choice:
         }
         self._best: Candidate | None = None  # with its discrete unknowns at one bit for each entry
         self.latest_energy = math.inf
-        self.gains_by_thoroughness = bool(self._repairs) or any(map(rounding.has_free_threshold, limits))
+        self.gains_by_thoroughness = bool(self._repairs) or any(own.has_free_threshold for own in limits)
 
     def _score(self, solver: ConvexSolver, values: Mapping[str, Array], slack: float) -> Candidate:
         """The certificate kernels are far faster and leaner than NumPy, but see only a stand-in for some energies."""
@@ -61,13 +62,15 @@ class Choice:
     def consider(self, solver: ConvexSolver, soft: Mapping[str, Array], thorough: bool) -> None:
         """Rounds `soft`, and leaves the solver at it. `thorough` searches for thresholds and mends weighted sums."""
         soft = {variable.name: soft[variable.name] for variable in self._energy.variables}
+        if self._evaluate.team.any([np.isnan(value.max()) for value in soft.values()]):
+            return
         slack = self._slack(soft)
         current = self._score(
             solver, soft | {o.variable.name: rounding.nearest(soft[o.variable.name], o) for o in self._limits}, slack
         )
         for own in self._limits if thorough else ():
             name = own.variable.name
-            if rounding.has_free_threshold(own):
+            if own.has_free_threshold:
                 current = self._best_threshold(solver, current, soft[name], own, slack)
             if name in self._repairs and not current.feasible:
                 mended = {**current.values, name: self._repairs[name](current.values[name], soft[name])}
@@ -77,6 +80,16 @@ class Choice:
         if self._best is None or current.rank <= self._best.rank:
             bits = {own.variable.name: np.packbits(current.values[own.variable.name]) for own in self._limits}
             self._best = replace(current, values={**current.values, **bits})
+
+    def state(self) -> State | None:
+        return None if self._best is None else vars(self._best)
+
+    def restore(self, saved: State | None) -> None:
+        self._best = None if saved is None else Candidate(**saved)
+
+    @property
+    def best_energy(self) -> float:
+        return math.inf if self._best is None else self._best.energy
 
     @property
     def best(self) -> Candidate | None:
@@ -102,12 +115,12 @@ class Choice:
         """Tries a grid of thresholds, and then halves the step round the best. Their sets are nested, so a count
         tells whether one is new."""
         name, centre = own.variable.name, 0.5
-        seen = {np.count_nonzero(best.values[name])}
+        seen = {own.count(best.values[name])}
 
         def attempt(threshold: float) -> None:
             nonlocal best, centre
             ones = rounding.binary(soft, own, threshold)
-            if 0 < threshold < 1 and (count := np.count_nonzero(ones)) not in seen:
+            if 0 < threshold < 1 and (count := own.count(ones)) not in seen:
                 seen.add(count)
                 candidate = self._score(solver, {**best.values, name: ones}, slack)
                 if candidate.rank < best.rank:

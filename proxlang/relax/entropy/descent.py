@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from proxlang.kernel.form import Step
 from proxlang.relax.entropy.concave import Concave
 from proxlang.relax.entropy.surrogate import OFFSET
 from proxlang.relax.entropy.tangents import joined, shortfall, tangents
-from proxlang.solve.convex import ConvexSolver
+from proxlang.solve.checkpoint import State
+from proxlang.solve.choice import METHODS
+from proxlang.solve.convex import ConvexSolver, Keep
 from proxlang.solve.iteration import iteration
 from proxlang.solve.measure import Measure
 from proxlang.solve.methods import Balanced
@@ -53,9 +56,26 @@ def with_concave_terms(solver: ConvexSolver, concave: tuple[Concave, ...]) -> Me
     return replace(measure, energy=measure.energy + shift, dual=measure.dual + shift, bound=bound, magnitude=magnitude)
 
 
+@dataclass
+class Leg:
+    """A descent from one start at one weight. Positions count the iterations of the whole solve."""
+
+    first: int
+    roaming: float  # the iterations after which it has to settle
+    every: int  # between tangents, which one program renews by itself if this is `PERIOD`
+    test: int = 0  # where the next stopping test is
+    renewal: int = 0  # where the host next asks for tangents
+    scale: float = 0.0  # of the energy, at the first test
+    before: float = math.inf  # the energy at the last test
+
+
 class Descent:
+    """Takes over a solver until `close`."""
+
+    _leg: Leg
+
     def __init__(self, solver: ConvexSolver, concave: tuple[Concave, ...]) -> None:
-        self._solver, self._concave, self._session = solver, concave, solver.session
+        self._solver, self._concave, self._session, self._monitor = solver, concave, solver.session, solver.monitor
         self._tangents = solver.session.build(tangents, concave)
         self._period = solver.session.build(period, concave)
         # Momentum and anchors remember a problem that the next tangent replaces.
@@ -64,74 +84,109 @@ class Descent:
         self._batch = 1
         # With every unknown in a bounded set, no fall of the energy is one without end.
         self._is_confined = all(
-            v.domain.axis
-            or np.isfinite([solver.evaluate(v.domain.low).min(), solver.evaluate(v.domain.high).max()]).all()
+            v.domain.axis or all(map(solver.evaluate.is_finite, (v.domain.low, v.domain.high)))
             for v in solver.energy.variables
         )
-        self.status: str | None = None
-        self.is_settling = False
+
+    def close(self) -> None:
+        self._solver.method = METHODS[self._solver.method_name](self._session, self._solver.scales)
+
+    def state(self) -> State:
+        return {
+            "leg": asdict(self._leg),
+            "slopes": {name: partial(self._session.get, block) for name, block in self._tangents.slopes.items()},
+            "weights": {name: self._solver.evaluate.values[name] for name in self._tangents.weights},
+        }
+
+    def restore(self, saved: State) -> None:
+        self._leg = Leg(**saved["leg"])
+        self._solver.rebind({name: np.asarray(weight) for name, weight in saved["weights"].items()})
+        for name, block in self._tangents.slopes.items():
+            self._session.put(block, saved["slopes"][name])
+
+    def begin(self) -> None:
+        """Starts a leg from the solver's iterate."""
+        monitor, longest = self._monitor, max([128, *self._solver.evaluate.sizes.whole(self._solver.energy.grid)])
+        every = REWEIGHTING_PERIOD if self._tangents.weights else PERIOD
+        self._leg = Leg(monitor.iterations, min(ROAMING * longest, monitor.iterations_left / 2), every)
+        self._renew()
+        self._plan_test(FIRST_TEST)
+
+    @property
+    def is_at_test(self) -> bool:
+        """If not, the run was stopped on the way, and the checkpoint holds the state from before its last step."""
+        return self._monitor.iterations == self._leg.test
 
     def _renew(self) -> None:
         self._session.run(self._tangents.linear)
         if self._tangents.weights:
             self._session.run(self._tangents.reweight)
             weights = {name: self._session.get(block) for name, block in self._tangents.weights.items()}
-            self._solver.rebind({name: np.maximum(w, max(1e-9 * w.max(), 1e-11)) for name, w in weights.items()})
+            least = {name: max(1e-9 * float(self._monitor.team.max(w.max())), 1e-11) for name, w in weights.items()}
+            self._solver.rebind({name: np.asarray(np.maximum(w, least[name])) for name, w in weights.items()})
 
-    def _iterate(self, count: int) -> None:
-        """The last iteration is a plain one, which ends inside the domains."""
-        monitor = self._solver.monitor
-        periods = (min(count, monitor.iterations_left) - 1) // PERIOD
-        while periods > 0 and not monitor.stop:
-            batch, started = min(periods, self._batch), monitor.seconds
-            self._session.run(self._period, self._solver.method.rows(batch))
+    def _plan_test(self, count: int) -> None:
+        """After whole periods and one plain iteration."""
+        self._leg.test = self._monitor.iterations + (count - 1) // PERIOD * PERIOD + 1
+        self._plan_renewal()
+
+    def _plan_renewal(self) -> None:
+        leg = self._leg
+        leg.renewal = leg.test if leg.every == PERIOD else min(self._monitor.iterations + leg.every, leg.test)
+
+    def _run_to_renewal(self, keep: Keep) -> None:
+        """The last iteration is a plain one, which ends inside the domains, even if the run has to stop short."""
+        monitor, method, end = self._monitor, self._solver.method, self._leg.renewal
+        steps, each = (self._period, PERIOD) if self._leg.every == PERIOD else (method.steps, 1)
+        while monitor.iterations < end - 1:
+            count = (min(end - monitor.iterations, monitor.iterations_left) - 1) // each
+            is_cut = bool(monitor.stop) or count < 1
+            keep(is_cut)
+            if is_cut:
+                break
+            batch, started = min(count, self._batch), monitor.seconds
+            self._session.run(steps, method.rows(batch))
             self._batch = monitor.next_batch(batch, started)
-            monitor.iterations += batch * PERIOD
-            periods -= batch
+            monitor.iterations += batch * each
             monitor.beat()
-        self._solver.advance(1)
-
-    def _advance(self, count: int, period: int) -> None:
-        monitor = self._solver.monitor
-        end = monitor.iterations + count
-        while True:
-            if period > PERIOD:
-                self._solver.advance(min(period, end - monitor.iterations))
-            else:
-                self._iterate(count)
-            self._renew()
-            if monitor.stop or monitor.iterations + PERIOD > end:
-                return
-
-    def tests(self, tol: float) -> Iterator[tuple[Measure, float]]:
-        """Runs until the iterate solves its own linearised problem, which makes it a critical point; sets `status`.
-
-        At each stopping test it yields the measure and the error: the relative gap of that problem.
-        """
-        solver, monitor = self._solver, self._solver.monitor
-        first, scale, self.status = monitor.iterations, 0.0, None
-        every, before = REWEIGHTING_PERIOD if self._tangents.weights else PERIOD, math.inf
-        roaming = min(
-            ROAMING * max([128, *solver.evaluate.sizes.shape(solver.energy.grid)]), monitor.iterations_left / 2
-        )
+        self._solver.advance(min(end - monitor.iterations, PERIOD))
         self._renew()
-        while self.status is None:
-            done = monitor.iterations - first
-            self._advance(max(LEAST_STRETCH, int(SPACING * done)) if done else FIRST_TEST, every)
-            measure, done = with_concave_terms(solver, self._concave), monitor.iterations - first
-            # A bound of one linearised problem says nothing about the next, so each test has a verdict of its own.
-            error = Verdict(tol, None, True).record(done, measure)
-            scale = scale or measure.magnitude
+
+    def _run_to_test(self, keep: Keep) -> None:
+        monitor, leg = self._monitor, self._leg
+        while monitor.iterations < leg.test:
+            if monitor.iterations == leg.renewal:
+                if monitor.stop:
+                    return keep(True)
+                self._plan_renewal()
+            self._run_to_renewal(keep)
+            if monitor.iterations < leg.renewal:
+                break
+        return None
+
+    def run(self, tol: float, at_test: Callable[[Measure, float], None], keep: Keep, settle: bool) -> str | None:
+        """Runs until the iterate solves its own linearised problem, which makes it a critical point.
+
+        Without `settle`, it gives up with no status once the iterate has roamed. `at_test` gets the measure and the
+        error: the relative gap of that problem. A leg that is run again repeats its last test.
+        """
+        solver, monitor, leg = self._solver, self._monitor, self._leg
+        while True:
+            self._run_to_test(keep)
+            measure, done = with_concave_terms(solver, self._concave), monitor.iterations - leg.first
             if math.isnan(measure.energy) and not solver.saddle.lifted:
-                self.status = "diverged"
-                return
-            self.is_settling = done > roaming
-            yield measure, error
-            if measure.energy < -RUNAWAY * scale and not self._is_confined:
-                self.status = "unbounded"
-            else:
-                self.status = "converged" if error <= tol else monitor.stop
+                return "diverged"
+            # A bound of one linearised problem says nothing about the next, so each test has a verdict of its own.
+            error, leg.scale = Verdict(tol, None, True).record(done, measure), leg.scale or measure.magnitude
+            at_test(measure, error)
+            if measure.energy < -RUNAWAY * leg.scale and not self._is_confined:
+                return "unbounded"
+            if status := "converged" if error <= tol else monitor.stop:
+                return status
+            if done > leg.roaming and not settle:
+                return None
             solver.method.observe(done, error, measure)
-            if self.is_settling and (every < SETTLING_PERIOD or measure.energy > before):
-                every *= 4 if every < SETTLING_PERIOD else 2
-            before = measure.energy
+            if done > leg.roaming and (leg.every < SETTLING_PERIOD or measure.energy > leg.before):
+                leg.every *= 4 if leg.every < SETTLING_PERIOD else 2
+            leg.before = measure.energy
+            self._plan_test(max(LEAST_STRETCH, int(SPACING * done)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, Axes, aligned, shown, without
+from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.energy import Constraint, Energy, Variable
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Unknown
@@ -32,11 +32,11 @@ class WeightedSum:
 class Volume:
     """For each entry along `kept`, between `least` and `most` of the entries in `counted` are ones.
 
-    `least` and `most` have a dimension for each of `kept`; `counted` broadcasts to the unknown.
+    `least` and `most` have a dimension for each of `kept`. `counted` broadcasts to the unknown; None stands for all.
     """
 
     kept: Axes
-    counted: Array
+    counted: Array | None
     least: Array
     most: Array
 
@@ -57,24 +57,31 @@ def _as_weighted_sum(node: Node) -> tuple[Node, frozenset[str]] | None:
     return ops.mul(data, ops.add(*(weight for weight, _ in parts))), summed
 
 
-def _place(axes: Axes, position: tuple[int, ...]) -> str:
-    return " at " + ", ".join(f"{shown(axis)} = {k}" for axis, k in zip(axes, position, strict=True)) if axes else ""
-
-
 class Limits:
     """Raises for a volume that no discrete point has."""
 
     def __init__(self, variable: Variable, energy: Energy, evaluate: Evaluator) -> None:
-        self.variable, self._evaluate = variable, evaluate
-        self.shape = evaluate.sizes.shape(variable.axes)
+        self.variable, self._evaluate, self._sizes, self._team = variable, evaluate, evaluate.sizes, evaluate.team
+        self.shape, self.slab = evaluate.sizes.shape(variable.axes), evaluate.sizes.slab
+        # Ties go to the first entries in this order. The axis that ranks split leads, so their order is the same.
+        self.order = tuple(sorted(variable.axes, key=lambda axis: axis not in energy.grid[:1]))
         self.never_zero, self.never_one = np.array(False), np.array(False)
         self.sums: list[WeightedSum] = []
         self.volume: Volume | None = None
         self.only_volume = True  # whether `volume` stands for all of `sums`
+        if self.slab.axis and variable.domain.axis == self.slab.axis:
+            raise variable.node.error(f"{variable.name} cannot run on MPI: its labels lie along the axis that is split")
         for constraint in energy.constraints:
             if constraint.excess.affine and constraint.excess.unknowns == {variable.name}:
                 self._add(constraint)
         self._check_partition()
+        volume = self.volume
+        is_settled = volume is not None and volume.counted is None and self._team.all(volume.least == volume.most)
+        self.has_free_threshold = not variable.domain.axis and not is_settled
+
+    def count(self, ones: Array) -> int:
+        axes = self.variable.axes
+        return int(self.slab.among(axes).sum(np.count_nonzero(self.slab.owned(ones, axes))))
 
     def _add(self, constraint: Constraint) -> None:
         axes = self.variable.axes
@@ -85,6 +92,11 @@ class Limits:
             weight = ops.total(found[0], sorted(without(found[1], axes)))
             self.sums.append(WeightedSum(constraint, weight, tuple(axis for axis in axes if axis in found[1])))
             self._merge(self._as_volume(self.sums[-1]))
+            if self.slab.axis and not self.only_volume:
+                written = constraint.excess.written_at(constraint.span)
+                raise written.error(
+                    f"{written} cannot run on MPI: rounding there meets one volume, and no moment or second sum"
+                )
 
     def _broken(self, constraint: Constraint, excess: Node) -> Array:
         worst = ops.largest(
@@ -96,55 +108,64 @@ class Limits:
         old = self.volume
         if new and old is None:
             self.volume = new
-        elif new and old and new.kept == old.kept and np.all(new.counted == old.counted):
+        elif new and old and new.kept == old.kept and self._count_alike(new, old):
             self.volume = Volume(
                 old.kept, old.counted, np.maximum(old.least, new.least), np.minimum(old.most, new.most)
             )
         else:
             self.only_volume = False
 
+    def _count_alike(self, a: Volume, b: Volume) -> bool:
+        if a.counted is None or b.counted is None:
+            return a.counted is b.counted
+        return self._team.all(a.counted == b.counted)
+
     def _as_volume(self, form: WeightedSum) -> Volume | None:
         axes, excess, label = self.variable.axes, form.constraint.excess, self.variable.domain.axis
-        kept, evaluate = without(axes, form.summed), self._evaluate
+        kept, evaluate, sharing = without(axes, form.summed), self._evaluate, self.slab.among(form.summed)
         if set(excess.axes) != set(kept):
             return None
         over, shape = tuple(map(axes.index, form.summed)), evaluate.sizes.shape(kept)
         weight = aligned(evaluate(form.weight), form.weight.axes, axes)
         counted = weight != 0
-        top = weight.max(axis=over, keepdims=True)
-        unit = np.where(top > 0, top, weight.min(axis=over, keepdims=True))
-        if not np.all(~counted | (weight == unit)) or not unit.all():
+        top, bottom = sharing.max(weight.max(over, keepdims=True)), sharing.min(weight.min(over, keepdims=True))
+        unit = np.where(top > 0, top, bottom)
+        if not self._team.all([np.all(~counted | (weight == unit)), unit.all()]):
             return None
         unit = np.broadcast_to(unit.squeeze(over), shape)
         wanted = -aligned(evaluate(offset(excess)), offset(excess).axes, kept) / unit + 0.0
         wanted = np.where(np.abs(wanted - np.rint(wanted)) <= WHOLE * np.abs(wanted), np.rint(wanted), wanted)
-        room = np.broadcast_to(counted, self.shape).sum(axis=over)
+        everywhere = np.broadcast_to(counted, self.shape)
+        room = sharing.sum((self.slab.owned(everywhere, axes) if sharing.ranks > 1 else everywhere).sum(axis=over))
         caps, floors = (form.constraint.equality | (sign * unit > 0) for sign in (1, -1))
         least = np.where(floors, np.maximum(np.ceil(wanted), 0), 0)
         most = np.where(caps, np.minimum(np.floor(wanted), room), room)
         if not np.all(least <= most):
             position = tuple(map(int, np.argwhere(~(least <= most))[0]))
-            allowed = f"{'a whole number ' * form.constraint.equality}from 0 to {room[position]}"
+            allowed = f"{'a whole number ' * form.constraint.equality}from 0 to {room[position]:.0f}"
             message = f"the volume of {self.variable.name} must be {allowed}, not {wanted[position]:.10g}"
-            raise InputError(str(excess.written_at(form.constraint.span).error(message + _place(kept, position))))
-        volume = Volume(kept, counted, least.astype(np.int64), most.astype(np.int64))
-        return self._by_label(volume) if label else volume
+            message += self._sizes.place(kept, position)
+            raise InputError(str(excess.written_at(form.constraint.span).error(message)))
+        volume = Volume(kept, None if self._team.all(counted) else counted, least.astype(int), most.astype(int))
+        return self._by_label(volume, counted) if label else volume
 
-    def _by_label(self, volume: Volume) -> Volume | None:
+    def _by_label(self, volume: Volume, counted: Array) -> Volume | None:
         """The volume with limits for each label, if it counts whole labels."""
         axes, label = self.variable.axes, self.variable.domain.axis
         if label in volume.kept:
-            return volume if volume.counted.all() else None
-        labels = np.flatnonzero(volume.counted)
-        if volume.counted.size != volume.counted.shape[axes.index(label)] or len(labels) != 1:
+            return volume if volume.counted is None else None
+        others = tuple(map(axes.index, without(axes, [label])))
+        labels = self._team.max(counted.any(axis=others)) > 0
+        is_one_label = labels.sum() == 1 and len(labels) == self._sizes[label]
+        if not (is_one_label and self._team.all(counted.all(axis=others) == labels)):
             return None
         kept = tuple(axis for axis in axes if axis in (*volume.kept, label))
-        chosen = aligned(volume.counted.ravel(), (label,), kept)
+        chosen = aligned(labels, (label,), kept)
         least, most = (aligned(limit, volume.kept, kept) for limit in (volume.least, volume.most))
-        return Volume(kept, np.array(True), np.where(chosen, least, 0), np.where(chosen, most, self._points(kept)))
+        return Volume(kept, None, np.where(chosen, least, 0), np.where(chosen, most, self._points(kept)))
 
     def _points(self, kept: Axes) -> int:
-        return math.prod(self._evaluate.sizes.shape(without(self.variable.axes, kept)))
+        return math.prod(self._sizes.whole(without(self.variable.axes, kept)))
 
     def _check_partition(self) -> None:
         volume, name, label = self.volume, self.variable.name, self.variable.domain.axis
@@ -154,7 +175,8 @@ class Limits:
         if np.any(volume.least > volume.most):
             position = tuple(map(int, np.argwhere(volume.least > volume.most)[0]))
             between = f"at least {volume.least[position]} and at most {volume.most[position]}"
-            raise InputError(str(blame.error(f"the volume of {name} must be {between}{_place(volume.kept, position)}")))
+            place = self._sizes.place(volume.kept, position)
+            raise InputError(str(blame.error(f"the volume of {name} must be {between}{place}")))
         if label:
             least, most = (limit.sum(axis=volume.kept.index(label)) for limit in (volume.least, volume.most))
             points = self._points(volume.kept)
@@ -167,20 +189,19 @@ class Limits:
     def contradiction(self) -> str:
         """Where constraints on single entries leave no discrete value, though they may leave a relaxed one."""
         axes, label = self.variable.axes, self.variable.domain.axis
-        if not (self.never_zero.any() or self.never_one.any()):
+        if not self._team.any([self.never_zero.any(), self.never_one.any()]):
             return ""
         never_zero, never_one = (np.broadcast_to(never, self.shape) for never in (self.never_zero, self.never_one))
         broken = never_zero & never_one
         if label:
             along, axes = axes.index(label), without(axes, [label])
             broken = broken.any(axis=along) | never_one.all(axis=along) | (never_zero.sum(axis=along) > 1)
-        if not broken.any():
-            return ""
-        place = _place(axes, tuple(map(int, np.argwhere(broken)[0])))
-        return f"the constraints leave {self.variable.name} {'no label' if label else 'neither 0 nor 1'}{place}"
+        place = self._team.first(self._sizes.place(axes, np.argwhere(broken)[0]) if broken.any() else None)
+        what = "no label" if label else "neither 0 nor 1"
+        return "" if place is None else f"the constraints leave {self.variable.name} {what}{place}"
 
     def preference(self, soft: Array) -> Array:
         """The relaxed values, with entries that have no choice moved far beyond all others."""
         if not (self.never_zero.any() or self.never_one.any()):
             return soft
-        return soft + np.float32(8) * self.never_zero - np.float32(8) * self.never_one
+        return np.asarray(soft + np.float32(8) * self.never_zero - np.float32(8) * self.never_one)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -58,6 +59,7 @@ def least_flow(demands: Array) -> Array:
 class Perimeter(Op):
     """Its argument is the gradient of the unknown."""
 
+    local: ClassVar[bool] = True
     labels: str
     direction: str
 

@@ -3,187 +3,241 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from proxlang.graph import ops
 from proxlang.graph.axes import Array
-from proxlang.graph.energy import Energy
-from proxlang.graph.evaluate import Evaluator
-from proxlang.graph.node import Node, Unknown, rewriter
-from proxlang.relax.base import choose_strategy
-from proxlang.relax.entropy.choice import FEASIBLE, Candidate, Choice
-from proxlang.relax.entropy.concave import Concave
+from proxlang.relax.entropy.choice import Candidate, Choice
 from proxlang.relax.entropy.descent import Descent, with_concave_terms
-from proxlang.relax.entropy.limits import Limits
-from proxlang.relax.entropy.rounding import entropy_of
-from proxlang.relax.entropy.surrogate import Lines
-from proxlang.solve.convex import ConvexSolver, solve_convex
+from proxlang.relax.entropy.ending import FAILURES, Ending
+from proxlang.relax.entropy.reading import RAISED, Reading
+from proxlang.solve.checkpoint import Checkpoint, CheckpointFile, State
+from proxlang.solve.convex import solve_convex
+from proxlang.solve.measure import Measure
 from proxlang.solve.monitor import Monitor
+from proxlang.solve.noise import add_noise
 from proxlang.solve.options import Options
 from proxlang.solve.result import Outcome
 from proxlang.solve.written import violation
 
-RAISED = Node(ops.Input("#raised"), [], ())  # what the schedule has added to the weight of entropy
 NOISE = 1e-3
-FAILURES = ("infeasible", "unbounded", "diverged")
 DISCRETE_ENOUGH = 1e-2  # the share of its first entropy at which a schedule ends
 MOST_RAISE = 1e4
-SMALL = 1 << 17  # so few entries are summed again in NumPy, where no line has to cancel and zero is exactly zero
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A model as this strategy sees it. `evaluate` also holds the inputs that `relaxed` adds."""
+@dataclass
+class Course:
+    """Where a run stands.
 
-    energy: Energy
-    relaxed: Energy
-    evaluate: Evaluator
-    concave: tuple[Concave, ...]
-    lines: Lines
-    limits: Sequence[Limits]
-    growth: float
-    seed: int
+    It relaxes; descends, at rising weights if there is a schedule; may retry from its best rounding; and goes back
+    for the bound if the relaxation was cut short.
+    """
 
-    def solver(self, options: Options, monitor: Monitor, inputs: Mapping[str, Array] | None = None) -> ConvexSolver:
-        return ConvexSolver(self.relaxed, self.evaluate.having(inputs or {}), options, monitor)
+    stage: Literal["relax", "raise", "descend", "retry", "bound"] = "relax"
+    bound: float | None = None
+    relaxed_to: float = math.inf  # the tolerance that the relaxation has met
+    weight: float = 0.0  # of entropy, in a schedule
+    written: float = 0.0  # the part of it that the model has
+    heaviest: float = 0.0
+    enough: float = 0.0  # an entropy that ends the schedule
 
 
 class Run:
-    def __init__(self, reading: Reading, options: Options, monitor: Monitor) -> None:
-        self._reading, self._monitor, self._given = reading, monitor, options.start or {}
-        self._names = [variable.name for variable in reading.energy.variables]
-        self._discrete = [limits.variable.name for limits in reading.limits]
+    """A checkpoint is taken at a stopping test or before one. A resumed run repeats the test and all that follows."""
+
+    def __init__(self, reading: Reading, options: Options, monitor: Monitor, checkpoint: Checkpoint) -> None:
+        self._reading, self._monitor, self._checkpoint, self._given = reading, monitor, checkpoint, options.start or {}
         # An earlier result holds the point that was rounded, which is the better one to go on from.
         self._start = {name: self._given.get(f"#relaxed {name}", value) for name, value in self._given.items()}
         self._start = {n: v if v.shape == self._given[n].shape else self._given[n] for n, v in self._start.items()}
         self._options = replace(options, start=self._start)
         self._choice = Choice(reading.energy, reading.evaluate, reading.limits, reading.concave)
-        self._bound: float | None = None
+        self._course = Course()
+        self._descent: Descent | None = None
+        self._last: Candidate | None = None  # where the descent ended
 
     def solve(self) -> Outcome:
-        reading, start = self._reading, dict(self._start)
-        if not reading.lines.bound_from_below:
-            start = reading.solver(self._options, self._monitor).survey.start | start
-        self._lines = reading.lines.inputs(start)
+        reading, saved = self._reading, self._checkpoint.take()
+        ending = Ending(reading, self._options, self._monitor)
+        self._lines = self._first_lines(saved)
         self._solver = solver = reading.solver(self._options, self._monitor, self._lines)
         if solver.infeasible:
-            return self._failure(solve_convex(solver.energy, solver.evaluate, self._options, self._monitor))
+            return ending.failure(solve_convex(solver.energy, solver.evaluate, self._options, self._monitor))
         if reason := next(filter(None, (limits.contradiction for limits in reading.limits)), ""):
             guess = {name: np.array(value) for name, value in solver.survey.start.items()}
-            return self._failure(Outcome("infeasible", guess, math.nan, reason=reason))
+            return ending.failure(Outcome("infeasible", guess, math.nan, reason=reason))
+        solver.resume(saved["solver"] if saved else None)
         with solver:
-            if self._discrete and self._given.keys() >= set(self._names):
+            if saved:
+                self._restore(saved)
+            elif reading.discrete and self._given.keys() >= set(reading.names):
                 self._choice.consider(solver, self._given, thorough=False)
                 solver.session.set_state(self._start)
+            del saved
+            status = self._go_on()
+            last = self._last or self._snapshot()
+            return ending.outcome(solver.outcome(status), last, self._choice.best, self._course.bound)
+
+    def _first_lines(self, saved: State | None) -> dict[str, Array]:
+        reading = self._reading
+        if reading.lines.bound_from_below:
+            return reading.lines.inputs({})
+        if saved:
+            return dict(saved["lines"])
+        return reading.lines.inputs(reading.solver(self._options, self._monitor).survey.start | self._start)
+
+    def _state(self) -> State:
+        return {
+            "course": asdict(self._course),
+            "lines": None if self._reading.lines.bound_from_below else self._lines,  # they depend on the start
+            "solver": self._solver.state(),
+            "descent": self._descent and self._descent.state(),
+            "best": self._choice.state(),
+            "last": self._last and vars(self._last),
+        }
+
+    def _keep(self, now: bool) -> None:
+        self._checkpoint.keep(self._state, now)
+
+    def _restore(self, saved: State) -> None:
+        self._course = Course(**saved["course"])
+        self._choice.restore(saved["best"])
+        self._last = Candidate(**saved["last"]) if saved["last"] else None
+        if saved["descent"]:
+            self._descent = Descent(self._solver, self._reading.concave)
+            self._weigh(self._course.weight)
+            self._descent.restore(saved["descent"])
+            self._solver.last, self._solver.bound = self._solver.gauge.measure(), None  # which `converge` would leave
+            self._solver.recall(saved["solver"])
+
+    def _go_on(self) -> str:
+        reading, course = self._reading, self._course
+        if course.stage == "relax":
             status = self._relax(self._first_share())
-            if status not in FAILURES:
+            if status in FAILURES or not reading.concave:
+                return status
+            if stop := self._monitor.stop:
+                return stop
+            self._begin_descent()
+        if descent := self._descent:
+            status = self._descend(descent)
+            if status not in FAILURES and self._choice.gains_by_thoroughness:
                 self._round(thorough=True)
-                if reading.concave and not self._monitor.stop:
-                    return self._finish(*self._descend_and_resume(status))
-                status = self._monitor.stop or status if reading.concave else status
-            return self._finish(status, self._snapshot())
+            self._weigh(course.written)
+            self._last = self._snapshot()
+            if status != "converged" or course.relaxed_to <= self._options.tol or not reading.lines.bound_from_below:
+                return status
+            if stop := self._monitor.stop:
+                return stop
+            descent.close()
+            course.stage, self._descent = "bound", None
+            self._solver.rebind(self._lines)
+        return self._relax()
 
     def _first_share(self) -> float:
-        """How many iterations the relaxation may take: half of the budget, if a descent is to follow."""
-        solver, monitor, limit = self._solver, self._monitor, self._options.time_limit
+        """How many iterations the relaxation may take: half of the budget, if a descent is to follow.
+
+        With a checkpoint a time limit is only a pause, and must not change the answer.
+        """
+        monitor, limit = self._monitor, self._options.time_limit
         if not self._reading.concave:
             return math.inf
-        share = monitor.iterations_left / 2
-        if limit is not None and share > 8:
-            before, start = monitor.iterations, time.perf_counter()
-            solver.advance(4)
-            share = min(
-                share, (limit - monitor.seconds) / 3 * (monitor.iterations - before) / (time.perf_counter() - start)
-            )
+        share = (monitor.iterations + monitor.iterations_left) / 2
+        if limit is not None and share > 8 and not isinstance(self._checkpoint, CheckpointFile):
+            before, start = monitor.iterations, monitor.seconds
+            self._solver.advance(4)
+            now, taken = monitor.team.max([monitor.seconds, monitor.seconds - start])
+            share = min(share, (limit - now) / 3 * (monitor.iterations - before) / taken)
         return max(1, int(share))
 
     def _relax(self, limit: float = math.inf) -> str:
-        solver, is_bound = self._solver, self._reading.lines.bound_from_below
-        status = solver.converge(self._options.tol, limit, report=is_bound)
+        solver, course, is_bound = self._solver, self._course, self._reading.lines.bound_from_below
+        status = solver.converge(self._options.tol, limit, report=is_bound, keep=self._keep)
         if is_bound and solver.bound is not None:
-            self._bound = solver.bound if self._bound is None else max(self._bound, solver.bound)
+            course.bound = solver.bound if course.bound is None else max(course.bound, solver.bound)
+        if status == "converged":
+            course.relaxed_to = self._options.tol
+        if status not in FAILURES:
+            self._round(thorough=True)
         return status
 
     def _iterate(self) -> dict[str, Array]:
         session = self._solver.session
-        return {name: session.get(session.plan.primals[name], planar=True) for name in self._names}
+        return {name: session.get(session.plan.primals[name], planar=True) for name in self._reading.names}
 
     def _round(self, thorough: bool) -> None:
-        if self._discrete:
+        if self._reading.discrete:
             self._choice.consider(self._solver, self._iterate(), thorough)
 
     def _break_ties(self) -> None:
         """A symmetric point is critical, however poor it is."""
-        random, state = np.random.default_rng(self._reading.seed), self._iterate() | self._start
-        for name in sorted({name for term in self._reading.concave for name in term.argument.unknowns}):
-            values = np.array(state[name], order="C") if name in self._start else state[name]
-            reach, flat = NOISE * (max(values.max(), -values.min()) or 1.0), values.ravel(order="K")
-            for part in np.array_split(flat, 1 + flat.size // SMALL):
-                part += reach * (random.random(part.size, np.float32) - 0.5)
-            state[name] = values
+        reading, state = self._reading, self._iterate() | self._start
+        # In the order of declaration, so that a renamed model gets the same noise.
+        moved = [v for v in reading.energy.variables if any(v.name in t.argument.unknowns for t in reading.concave)]
+        for seed, variable in enumerate(moved, reading.seed * len(moved)):
+            name = variable.name
+            values = state[name] = np.array(state[name], order="C") if name in self._start else state[name]
+            size = float(self._monitor.team.max(max(values.max(), -values.min())))
+            add_noise(values, variable.axes, reading.evaluate.sizes, NOISE * (size or 1.0), seed)
         self._solver.session.set_state(state)
 
-    def _descend(self, descent: Descent, settle: bool = True) -> str | None:
-        """Without `settle`, it gives up with no status once the iterate has roamed."""
-        for measure, error in descent.tests(self._options.tol):
-            self._round(thorough=False)
-            self._monitor.report(measure.energy, self._bound, error)
-            if descent.is_settling and not settle:
-                return self._monitor.stop
-        return descent.status
+    def _weigh(self, weight: float) -> None:
+        self._course.weight = weight
+        if self._reading.growth > 1:
+            self._solver.rebind({str(RAISED): np.array(weight - self._course.written)})
 
-    def _entropy(self, values: Mapping[str, Array]) -> float:
-        return sum(entropy_of(values[own.variable.name], not own.variable.domain.axis) for own in self._reading.limits)
-
-    def _raise_entropy(self, descent: Descent) -> str | None:
-        """Descends at each weight in turn. With none written, the first is a small share of the typical force."""
-        reading, solver = self._reading, self._solver
-        weights = (reading.evaluate(term.weight).max() for term in reading.concave if term.is_entropy)
-        written, enough = float(max(weights)), DISCRETE_ENOUGH * self._entropy(self._iterate())
-        weight = first = written or 0.02 * solver.survey.slope_scale
-        while True:
-            solver.rebind({str(RAISED): np.array(weight - written)})
-            status = self._descend(descent, settle=False)
-            weight *= reading.growth
-            if (
-                status not in (None, "converged")
-                or weight > MOST_RAISE * first
-                or self._entropy(self._iterate()) <= enough
-            ):
-                status = status or self._descend(descent)
-                solver.rebind({str(RAISED): np.array(0.0)})
-                return status
-
-    def _far_better(self) -> Candidate | None:
-        """A descent may come to rest on a plateau, having passed a far better shape that is worth going on from."""
-        best, latest = self._choice.best, self._choice.latest_energy
-        if best is None or self._bound is None or self._monitor.stop:
-            return None
-        return best if latest - best.energy > 0.1 * (latest - self._bound) > self._options.tol * abs(latest) else None
-
-    def _descend_and_resume(self, relaxed: str) -> tuple[str, Candidate]:
-        """If the relaxation was cut short for the descent's sake, it gets what the descent leaves over."""
-        descent = Descent(self._solver, self._reading.concave)
+    def _begin_descent(self) -> None:
+        """If a schedule finds no weight written, its first is a small share of the typical force."""
+        reading, course = self._reading, self._course
+        self._descent, course.stage = Descent(self._solver, reading.concave), "descend"
         self._break_ties()
-        status = self._raise_entropy(descent) if self._reading.growth > 1 else self._descend(descent)
-        if status == "converged" and (better := self._far_better()):
-            self._solver.session.set_state(better.values)
-            del better
-            status = self._descend(descent)
-        assert status is not None
-        if status not in FAILURES and self._choice.gains_by_thoroughness:
-            self._round(thorough=True)
-        last = self._snapshot()
-        if status == "converged" and relaxed != "converged" and self._reading.lines.bound_from_below:
-            self._solver.rebind(self._lines)
-            status = self._monitor.stop or self._relax()
-            if status not in FAILURES:
-                self._round(thorough=True)
-        return status, last
+        if reading.growth > 1:
+            course.written = max(reading.evaluate.most(term.weight) for term in reading.concave if term.is_entropy)
+            course.stage, course.enough = "raise", DISCRETE_ENOUGH * reading.entropy(self._iterate())
+            self._weigh(course.written or 0.02 * self._solver.survey.slope_scale)
+            course.heaviest = MOST_RAISE * course.weight
+        self._descent.begin()
+
+    def _at_test(self, measure: Measure, error: float) -> None:
+        self._round(thorough=False)
+        self._monitor.report(measure.energy, self._course.bound, error)
+
+    def _descend(self, descent: Descent) -> str:
+        """One leg after another."""
+        course = self._course
+        while True:
+            status = descent.run(self._options.tol, self._at_test, self._keep, settle=course.stage != "raise")
+            rises = status in (None, "converged") and self._should_rise()
+            retries = status == "converged" and not rises and self._passed_far_better()
+            if status is None or rises or retries:
+                status = self._monitor.stop
+            if status:
+                if descent.is_at_test and status not in FAILURES:
+                    self._keep(True)
+                return status
+            if rises:
+                self._weigh(course.weight * self._reading.growth)
+            elif retries and (best := self._choice.best):
+                course.stage = "retry"
+                self._solver.session.set_state(best.values)
+                del best
+            else:
+                course.stage = "descend"
+            descent.begin()
+
+    def _should_rise(self) -> bool:
+        course, reading = self._course, self._reading
+        may_rise = course.stage == "raise" and course.weight * reading.growth <= course.heaviest
+        return may_rise and reading.entropy(self._iterate()) > course.enough
+
+    def _passed_far_better(self) -> bool:
+        """A descent may come to rest on a plateau, having passed a far better shape that is worth going on from."""
+        best, latest, bound = self._choice.best_energy, self._choice.latest_energy, self._course.bound
+        if bound is None or self._course.stage == "retry":
+            return False
+        return latest - best > 0.1 * (latest - bound) > self._options.tol * abs(latest)
 
     def _snapshot(self) -> Candidate:
         """The iterate, with its energy as written."""
@@ -193,71 +247,3 @@ class Run:
             return Candidate(values, at.number(energy.objective), violation(energy, at), True)
         measure = with_concave_terms(solver, self._reading.concave)
         return Candidate(values, measure.energy, measure.violation, True)
-
-    def _failure(self, outcome: Outcome) -> Outcome:
-        values = {name: outcome.values[name] for name in self._names}
-        values |= {name: np.asarray(values[name] > 0.5, float) for name in self._discrete}
-        at, energy = self._reading.evaluate.having(values), self._reading.energy
-        return replace(outcome, values=values, energy=at.number(energy.objective), violation=violation(energy, at))
-
-    def _finish(self, status: str, last: Candidate) -> Outcome:
-        outcome, best = self._solver.outcome(status), self._choice.best
-        bound = None if status in FAILURES else self._bound
-        outcome = replace(outcome, values=last.values, energy=last.energy, violation=last.violation, lower_bound=bound)
-        if not self._discrete:
-            return outcome
-        if best is None or status in FAILURES:
-            return self._failure(outcome)
-        soft = {name: last.values[name] for name in self._discrete}
-        hard = {name: best.values[name].astype(soft[name].dtype, order="C") for name in self._discrete}
-        outcome = replace(
-            outcome,
-            values={**best.values, **hard, **{ops.Relaxed(name).key: value for name, value in soft.items()}},
-            energy=best.energy,
-            violation=best.violation,
-            relaxed_energy=last.energy,
-            relaxed_bound=bound,
-            entropy=self._entropy(soft),
-            duals={**outcome.duals, **{f"#relaxed {name}": value for name, value in soft.items()}},
-        )
-        if sum(value.size for value in best.values.values()) <= SMALL:
-            exact = self._reading.evaluate.having(best.values).number(self._reading.energy.objective)
-            outcome = replace(outcome, energy=exact)
-        if len(hard) < len(self._names) and not self._monitor.stop:
-            outcome = self._with_rest_solved(outcome, hard)
-        return replace(outcome, reason=self._broken_constraint(outcome))
-
-    def _with_rest_solved(self, outcome: Outcome, hard: Mapping[str, Array]) -> Outcome:
-        """The continuous unknowns suited the relaxed values, so they are solved again for the rounded ones."""
-        energy, evaluate = self._reading.energy, self._reading.evaluate
-
-        def as_data(node: Node) -> Node | None:
-            return (
-                Node(ops.Input(node.op.name), [], node.axes)
-                if isinstance(node.op, Unknown) and node.op.name in hard
-                else None
-            )
-
-        rest = replace(energy, variables=tuple(v for v in energy.variables if v.name not in hard), relaxations=())
-        rest = rest.rewritten(rewriter(as_data))
-        rest = replace(rest, constraints=tuple(c for c in rest.constraints if c.excess.unknowns))
-        options = replace(self._options, start={v.name: outcome.values[v.name] for v in rest.variables})
-        solved = choose_strategy(rest)(rest, evaluate.having(hard), options).solve(self._monitor)
-        if solved.status in FAILURES:
-            return outcome
-        values = {**outcome.values, **{v.name: solved.values[v.name] for v in rest.variables}}
-        status = solved.status if outcome.status == "converged" else outcome.status
-        excess = violation(energy, evaluate.having(values))
-        return replace(outcome, status=status, values=values, energy=solved.energy, violation=excess)
-
-    def _broken_constraint(self, outcome: Outcome) -> str:
-        if outcome.violation <= FEASIBLE:
-            return ""
-        energy, at = self._reading.energy, self._reading.evaluate.having(outcome.values)
-        for constraint in energy.constraints:
-            excess = violation(replace(energy, variables=(), constraints=(constraint,)), at)
-            exact = constraint.excess.unknowns <= set(self._discrete)
-            if excess > (FEASIBLE if exact else math.sqrt(max(self._options.tol, FEASIBLE))):
-                written = constraint.excess.written_at(constraint.span)
-                return f"no rounding was found that meets {written}; the result misses it by {excess:.3g}"
-        return ""

@@ -19,8 +19,8 @@ from proxlang.relax.entropy.concave import DISCRETE_FLOOR, Concave, entropy_term
 from proxlang.relax.entropy.descent import PERIOD, REWEIGHTING_PERIOD, period
 from proxlang.relax.entropy.limits import Limits
 from proxlang.relax.entropy.perimeter import Perimeter
-from proxlang.relax.entropy.rounding import has_free_threshold
-from proxlang.relax.entropy.run import RAISED, Reading, Run
+from proxlang.relax.entropy.reading import RAISED, Reading
+from proxlang.relax.entropy.run import Run
 from proxlang.relax.entropy.surrogate import Lines, placeholders, slope_name, surrogate
 from proxlang.relax.entropy.tangents import shortfall, tangents
 from proxlang.solve.convex import ConvexSolver
@@ -78,21 +78,20 @@ def _by_sign(energy: Energy, evaluate: Evaluator) -> tuple[list[Node], tuple[Con
     rest, written = _parts(energy)
     convex, concave = list(rest), []
     for term in written:
-        depth = evaluate(term.depth)
-        if not np.isfinite(depth).all():
+        if not evaluate.is_finite(term.depth):
             raise InputError(str(term.node.error(f"the weight of {term.node}, {term.weight}, must be finite")))
         is_concave = ops.compare(term.depth, ">", ops.ZERO)
-        if depth.min() < 0:
+        if evaluate.least(term.depth) < 0:
             convex.append(summed(term.node, ops.where(is_concave, ops.ZERO, term.weight)))
             term = replace(term, weight=ops.where(is_concave, term.weight, ops.ZERO))
-        if depth.max() > 0:
+        if evaluate.most(term.depth) > 0:
             concave.append(term)
     return convex, tuple(concave)
 
 
 def _rounding(limits: Limits) -> str:
     if limits.volume is None:
-        way = "the best threshold" if has_free_threshold(limits) else "the largest label"
+        way = "the best threshold" if limits.has_free_threshold else "the largest label"
     else:
         way = "sorting, to meet the volume" + (f" for each {listed(limits.volume.kept)}" if limits.volume.kept else "")
     return f"  {limits.variable.name} by {way}" + ", then mended along its boundary" * (not limits.only_volume)
@@ -101,6 +100,7 @@ def _rounding(limits: Limits) -> str:
 @strategy
 class EntropyRelaxation(Strategy):
     name = "entropy"
+    resumes = spreads = True
 
     @classmethod
     def claims(cls, energy: Energy) -> bool:
@@ -178,4 +178,4 @@ class EntropyRelaxation(Strategy):
         return list(dict.fromkeys([*solver.kernels(), *descent]))
 
     def solve(self, monitor: Monitor) -> Outcome:
-        return Run(self._reading, self.options, monitor).solve()
+        return Run(self._reading, self.options, monitor, self.checkpoint).solve()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -111,11 +112,11 @@ class Lines:
             if isinstance(term.f, NegativeBinaryEntropy):
                 low, high = ops.ZERO, ops.ONE  # tighter bounds, such as fixed pixels, would only cost memory
             chord = _chord(term, low, high)
-            if all(np.isfinite(evaluate(node)).all() for node in (low, high, *chord)):
+            if all(map(evaluate.is_finite, (low, high, *chord))):
                 self._chords[index] = chord
 
     def _check_domain(self, term: Concave, low: Node) -> None:
-        if term.f.describe().half_line and not self._evaluate(low).min() >= 0:
+        if term.f.describe().half_line and not self._evaluate.least(low) >= 0:
             message = f"it is concave only where {term.argument} is at least 0, and no bounds ensure that"
             raise InputError(str(term.node.error(f"{term.node}: {message}")))
 
@@ -143,13 +144,14 @@ class Lines:
 
         So the line is taken at one typical distance from there, the same for all entries.
         """
-        axes = term.argument.axes
+        axes, sizes = term.argument.axes, at_start.sizes
         value = np.asarray(at_start(term.argument), np.float64)
         low, high = (aligned(at_start(end), end.axes, axes) for end in limits)
-        if np.isfinite(low).all():
-            value = np.minimum(low + (float(np.mean(value - low)) or 1.0), (low + high) / 2) + np.zeros_like(value)
+        if at_start.is_finite(limits[0]):
+            total = sizes.slab.among(axes).sum(sizes.slab.owned(value - low, axes).sum())
+            value = np.minimum(low + (total / math.prod(sizes.whole(axes)) or 1.0), (low + high) / 2) + 0 * value
             return value - STEP * (value - low), value + STEP * (value - low)
-        step = STEP * (np.abs(value).max() or 1.0)
+        step = STEP * (at_start.team.max(np.abs(value).max()) or 1.0)
         return np.maximum(value - step, low), np.minimum(value + step, high)
 
 

@@ -19,11 +19,12 @@ from proxlang.split.terms import make_term
 
 @dataclass(frozen=True)
 class Tangents:
-    """`linear` rewrites weights in the solver's own arrays. `reweight` fills the blocks of `weights`, by input name:
+    """`linear` rewrites `slopes`, the solver's own arrays. `reweight` fills the blocks of `weights`, by input name:
     the weight of a norm enters step sizes and merged terms, so it has to pass through the host."""
 
     linear: list[Step]
     reweight: list[Step]
+    slopes: dict[str, Block]
     weights: dict[str, Block]
 
 
@@ -40,10 +41,11 @@ def _data(out: Steps, term: Concave, at: Component) -> tuple[Expr, list[Expr]]:
 
 
 def tangents(plan: Plan, concave: tuple[Concave, ...]) -> Tangents:
-    linear, reweight, weights = plan.steps("tangent"), plan.steps("reweight"), {}
+    linear, reweight, slopes, weights = plan.steps("tangent"), plan.steps("reweight"), {}, {}
     for index, term in enumerate(concave):
         if term.argument.affine:
             out, block = linear, plan.data.slot(slope_node(index, term), "weight").block
+            slopes[slope_name(index)] = block
         else:
             out, block = reweight, reweight.temporary(term.node.axes)
             weights[slope_name(index)] = block
@@ -52,7 +54,7 @@ def tangents(plan: Plan, concave: tuple[Concave, ...]) -> Tangents:
             depth, known = _data(out, term, at)
             stores.append(Store(block.field(at), -depth * term.slope(z, known)))
         out.emit("slope", stores)
-    return Tangents(linear.steps, reweight.steps, weights)
+    return Tangents(linear.steps, reweight.steps, slopes, weights)
 
 
 def joined(tangent: list[Step], iteration: list[Step]) -> list[Step]:

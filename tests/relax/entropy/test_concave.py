@@ -7,12 +7,7 @@ import pytest
 
 import proxlang
 from proxlang.errors import InputError
-
-F = np.array([-1.5, -0.2, 0.05, 0.3, 0.7, 1.4, 3.0])
-
-
-def bound(domain, energy, **inputs):
-    return proxlang.compile(f"input f[n]\nparam w = 0.3\nvar u[n] {domain}\nminimize {energy}").bind(f=F, **inputs)
+from tests.relax.entropy.models import EDGES, F, bound
 
 
 @pytest.mark.parametrize(
@@ -52,12 +47,7 @@ def test_a_concave_price_of_a_sum():
 
 
 def test_a_log_penalty_on_the_gradient_keeps_the_contrast_of_an_edge():
-    model = proxlang.compile("""
-        grid y, x
-        input f[y, x]
-        var u[y, x]
-        minimize sum((u - f)^2) + 0.05 * sum(log(0.1 + norm(grad(u))))
-    """)
+    model = proxlang.compile(EDGES)
     clean = np.kron(np.eye(2), np.ones((6, 6)))
     result = model.bind(f=clean + 0.05 * np.random.default_rng(0).standard_normal(clean.shape)).solve()
     assert result.status == "converged"

@@ -9,25 +9,9 @@ import pytest
 import proxlang
 from proxlang.errors import InputError, ModelError, ProxWarning
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
+from tests.relax.entropy.models import BINARY, LABELS, SCHEDULED, SWITCHED, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:stopped at")
-
-BINARY = """
-grid y, x
-input cost[y, x]
-param theta = 0.1
-var u[y, x] in {0, 1}
-minimize sum(norm(grad(u))) + sum(cost * u) + theta * entropy(u)
-output soft = relaxed(u)
-"""
-LABELS = """
-grid y, x
-input cost[y, x, l]
-param theta = 0.02
-var u[y, x, l] in onehot(l)
-minimize sum(cost * u) + 0.5 * sum(norm(grad(u), dir)) + theta * entropy(u)
-output soft = relaxed(u)
-"""
 
 
 def variation(u):
@@ -43,10 +27,6 @@ def every(count, shape):
 def partition_energy(labels, cost):
     shares = [(labels == k).astype(float) for k in range(cost.shape[-1])]
     return sum(0.5 * variation(u) + (u * cost[..., k]).sum(axis=(-2, -1)) for k, u in enumerate(shares))
-
-
-def noise(seed, *shape):
-    return np.random.default_rng(seed).standard_normal(shape)
 
 
 @pytest.mark.parametrize("max_iter", [1, 3, 10, 100, None])
@@ -162,7 +142,7 @@ def test_the_spare_volume_becomes_one_round_blob():
 
 
 def test_the_schedule_raises_theta_until_the_solution_is_discrete():
-    model = proxlang.compile(BINARY + "param growth\nsubject to sum(u) == 128\nrelax u by entropy(growth = growth)")
+    model = proxlang.compile(SCHEDULED)
     fixed, raised = (model.bind(cost=square_and_rectangle(8), theta=0, growth=growth).solve() for growth in (1, 2))
     assert raised.status == "converged"
     assert raised.entropy < fixed.entropy / 20
@@ -227,13 +207,7 @@ def test_a_centroid_is_met_exactly_or_reported():
 
 
 def test_continuous_unknowns_are_solved_again_for_the_rounded_ones():
-    model = proxlang.compile("""
-        input f[n]
-        var on[n] in {0, 1}
-        var v[n] in [0, 2]
-        minimize sum((v - f)^2) + 0.5 * sum(on)
-        subject to v <= 2 * on
-    """)
+    model = proxlang.compile(SWITCHED)
     f = np.array([0.0, 0.1, 1.0, 1.8])
     result = model.bind(f=f).solve()
     assert result["on"].tolist() == [0, 0, 1, 1]
