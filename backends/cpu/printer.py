@@ -11,6 +11,7 @@ from proxlang.kernel.form import Kernel
 MAX_LANES = 16  # rows are padded to a multiple of this, so the last vector of a row needs no mask
 LONG_KERNEL = 150  # operations
 CHUNK = 512  # a kernel on one axis is cut into "rows" of this length
+MOST_STREAMS = 32  # arrays that a processor reads ahead in by itself; a kernel that updates more asks for them
 
 HEADER = """\
 import math
@@ -18,7 +19,7 @@ import math
 from numba import cfunc, float32, float64, int32
 
 from proxlang.backends.cpu.lanes import *
-
+{imports}
 real = {dtype}
 to_real = to_{dtype}
 
@@ -59,7 +60,7 @@ def _first_lane(index: Expr, axis: str, scope: Scope) -> Expr | None:
 
 
 class CpuPrinter(Printer):
-    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range"))
+    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range prefetch"))
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel)
@@ -67,6 +68,8 @@ class CpuPrinter(Printer):
         # So they do for a kernel that is too long for the processor to overlap two turns of its loop.
         chained = len(kernel.nodes) > LONG_KERNEL or any(node.op in ("over", "span") for node in kernel.nodes)
         self.lanes = (8 if kernel.dtype == "float32" else 4) * (2 if chained else 1)
+        streams = [field for field in self.fields if field.axes == kernel.space]
+        self._prefetched = streams if kernel.space and len(kernel.stores) > MOST_STREAMS else []
         self.root = Scope(None, {})
         self.row = Scope(self.root, {axis: f"i_{axis}" for axis in kernel.space[:-1]})
         last = {kernel.space[-1]: f"i_{kernel.space[-1]}"} if kernel.space else {}
@@ -125,7 +128,8 @@ class CpuPrinter(Printer):
         for k, total in enumerate(kernel.totals, 2 * len(self.axes) + len(self.fields)):
             self.root.lines.append(f"{self.names[total.field]} = pointer(table[{k}], float64)")
         body = self._loops() if kernel.space else self._single_point()
-        return HEADER.format(dtype=kernel.dtype, name=kernel.name) + "\n".join(indent(body)) + "\n"
+        imports = "from proxlang.backends.cpu.prefetching import prefetch\n" * bool(self._prefetched)
+        return HEADER.format(dtype=kernel.dtype, name=kernel.name, imports=imports) + "\n".join(indent(body)) + "\n"
 
     def _single_point(self) -> list[str]:
         targets = [(s.field, s.value) for s in self.kernel.stores] + [(t.field, t.value) for t in self.kernel.totals]
@@ -137,6 +141,9 @@ class CpuPrinter(Printer):
         live = coord(last) < size(last)
         point.names[live] = "live"
         point.lines.append(f"live = lt(i_{last}, n_{last})")
+        for field in self._prefetched:
+            ahead = self._position(field, [*map(coord, kernel.space[:-1]), coord("#first") + 4 * MAX_LANES], point)
+            point.lines.append(f"prefetch({self.names[field]}, {ahead})")
         writes, before, after = [], [], []
         for store in kernel.stores:
             position = self._position(store.field, [*map(coord, kernel.space[:-1]), coord("#first")], point)

@@ -138,3 +138,14 @@ def test_a_field_may_have_any_name_that_the_printed_code_uses():
     fields = [Field(name, ("x",), "float32") for name in ("first", "load", "n_x", "v1", "row")]
     kernel = Kernel("named", ("x",), "float32", (Store(fields[-1], expr.add_up(f.at() for f in fields[:-1])),))
     np.testing.assert_array_equal(run([kernel], {"x": 3}, dict.fromkeys(fields, [1, 2, 3]), fields[-1:]), [[4, 8, 12]])
+
+
+def test_a_kernel_that_updates_many_arrays_prefetches_them():
+    from proxlang.backends.cpu.printer import MOST_STREAMS, print_kernel
+
+    fields = [Field(f"a{k}", ("y", "x"), "float32") for k in range(MOST_STREAMS + 1)]
+    stores = tuple(Store(field, field.at() + k) for k, field in enumerate(fields))
+    many, few = (Kernel("raise_all", ("y", "x"), "float32", own) for own in (stores, stores[1:]))
+    assert [print_kernel(kernel).source.count("prefetch(") for kernel in (many, few)] == [len(fields), 0]
+    found = run([many], {"y": 2, "x": 3}, dict.fromkeys(fields, np.ones((2, 3))), fields)
+    np.testing.assert_array_equal(found, [np.full((2, 3), k + 1) for k in range(len(fields))])
