@@ -61,11 +61,15 @@ class Panel:
 
 @dataclass(frozen=True)
 class Demo:
-    """The values to bind, what to draw from the result, and keywords for `solve`."""
+    """The values to bind, what to draw from the result, and keywords for `solve`.
+
+    A `rival` is another run of the same model, whose panels follow for comparison.
+    """
 
     inputs: Mapping[str, object]
     panels: Callable[[Results], Sequence[Panel]]
     options: Mapping[str, Any] = field(default_factory=dict)
+    rival: "Demo | None" = None
 
 
 def find(model: str) -> Demo:

@@ -116,12 +116,15 @@ def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
     paths = call.outputs or [f"{name}-demo.png"]
     for path in paths:
         check_output(path, _SHEET_AXES, (1, 1, 3))
-    problem = proxlang.load(problems.path(name)).bind(**chosen.inputs)
+    model = proxlang.load(problems.path(name))
 
-    result = solve(problem, chosen.options, interrupts)
+    result = solve(model.bind(**chosen.inputs), chosen.options, interrupts)
     written = [] if result.status in _FAILURES else paths
+    panels = list(chosen.panels(result)) if written else []
+    if written and (rival := chosen.rival) and not interrupts.requested:
+        panels += rival.panels(solve(model.bind(**rival.inputs), rival.options, interrupts))
     for path in written:
-        write_result(path, side_by_side(chosen.panels(result)), _SHEET_AXES)
+        write_result(path, side_by_side(panels), _SHEET_AXES)
     terminal.say(outcome.as_text(result, written))
     return exit_status(result, interrupts)
 

@@ -44,3 +44,13 @@ def test_colour_maps():
     assert len(np.unique(demo.label_colours(np.arange(21)), axis=0)) == 21
     heat = demo.heat_colours(np.array([np.nan, 1, 2, 3, 4]))
     assert (np.diff(heat @ [0.3, 0.59, 0.11]) > 0).all()
+
+
+def test_the_panels_of_a_rival_follow_those_of_the_demo(proxc, monkeypatch):
+    def flat(level, rival=None):
+        return demo.Demo({"f": np.full((8, 8), level)}, lambda result: [demo.Panel("", result["u"])], rival=rival)
+
+    monkeypatch.setattr(demo, "find", lambda _: flat(0.2, flat(0.6)))
+    assert proxc("demo")[0] == 0
+    with Image.open("rof-demo.png") as image:
+        assert [image.getpixel((x, 150)) for x in (100, 400)] == [(51, 51, 51), (153, 153, 153)]

@@ -10,7 +10,7 @@ import pytest
 import proxlang
 from proxlang import problems
 from proxlang.errors import InputError, ModelError, ProxWarning
-from proxlang.problems.demos.elastica8 import drawing
+from proxlang.problems.demos.elastica8 import BY_CURVATURE, BY_LENGTH, drawing
 from tests.relax.envelopes import oracles
 from tests.resuming import resumed_twice, same_run
 
@@ -33,14 +33,14 @@ def test_the_published_model_runs_unchanged(shared):
     assert result.lower_bound <= result.energy
 
 
-def test_curvature_keeps_a_stroke_that_length_removes():
-    ink, picture = (part[44:96, 20:52] for part in drawing())
-    model, stroke = proxlang.load("elastica8"), np.s_[18:42, 17:19]
-    by_curvature, by_length = (model.bind(f=picture, **w).solve()["shape"] for w in ({}, {"alpha": 1.2, "beta": 0}))
-    assert ink[stroke].min() > 0.9
+def test_curvature_removes_a_blot_and_keeps_a_stroke_but_length_removes_both():
+    ink, picture = (part[44:108, 6:52] for part in drawing(blots=True))
+    model, stroke, blot = proxlang.load("elastica8"), np.s_[18:42, 31:33], np.s_[55:57, 7:9]
+    by_curvature, by_length = (model.bind(f=picture, **w).solve(tol=1e-3)["shape"] for w in (BY_CURVATURE, BY_LENGTH))
+    assert min(ink[stroke].min(), ink[blot].min()) > 0.9
     assert by_curvature[stroke].mean() > 0.9
     assert by_length[stroke].max() == 0
-    assert by_curvature[16:, :12].max() == 0
+    assert by_curvature[16:, :24].max() == by_length[blot].max() == 0
 
 
 @pytest.mark.parametrize(
@@ -188,10 +188,10 @@ def test_tables_beyond_the_memory_are_refused_with_their_size():
 
 
 def test_the_explicit_form_is_refused_where_only_the_lean_one_fits(monkeypatch):
-    monkeypatch.setattr("proxlang.relax.envelopes.request.physical_memory", lambda: 2**30)
-    text = problems.path("curvature").read_text().replace("envelopes()", "envelopes(group = 3)")
+    monkeypatch.setattr("proxlang.relax.envelopes.request.physical_memory", lambda: 2**23)
+    text = problems.path("curvature").read_text().replace("envelopes()", "envelopes(group = 2)")
     problem = proxlang.compile(text).bind(cost=np.ones((64, 64)))
-    assert "65,536 patterns" in problem.explain()
+    assert "512 patterns" in problem.explain()
     with pytest.raises(InputError, match="weights of the method lp .* GiB.*use the method prox"):
         problem.solve(method="lp")
 
