@@ -51,6 +51,7 @@ class Solver:
         self._closing = contextlib.ExitStack()
         self._batch, self._bound, self._relaxed_energy = 1, -math.inf, math.inf
         self._readings: list[Reading] = []  # since the last stall
+        self._reached, self._rounded = math.inf, False  # the error at the last test; whether all after it is done too
 
     def solve(self, checkpoint: Checkpoint) -> Outcome:
         self._search = Search(self._layout.factors, lambda: self._hurried)
@@ -64,16 +65,24 @@ class Solver:
             del saved
             if reason := self._layout.factors.impossible:
                 return self._infeasible(reason)
-            status = self._converge(checkpoint)
+            status = "converged" if self._reached <= self._options.tol else self._converge(checkpoint)
             if status == "infeasible":
                 return self._infeasible("no labelling avoids all forbidden patterns and meets the constraints")
-            energy, iterations = self._search.energy, self._monitor.iterations
-            self._round_harder()
-            self._search.settle()
-            if self._search.energy < energy and status in ("converged", "max_iter"):
-                pushed = self._monitor.iterations > iterations
-                checkpoint.keep(lambda: self._state(with_factors=not pushed), now=True)
+            if not self._rounded:
+                status = self._finish(status, checkpoint)
         return self._outcome(status)
+
+    def _finish(self, status: str, checkpoint: Checkpoint) -> str:
+        """If this is cut short, the checkpoint stays at the last test, and a resumed run rounds from there again."""
+        energy, iterations = self._search.energy, self._monitor.iterations
+        self._round_harder()
+        self._search.settle()
+        if self._hurried:
+            return status if self._gap <= self._options.tol else str(self._monitor.stop)
+        self._rounded = True
+        if self._search.energy < energy:
+            checkpoint.keep(lambda: self._state(with_factors=self._monitor.iterations == iterations), now=True)
+        return status
 
     @property
     def _hurried(self) -> bool:
@@ -99,6 +108,9 @@ class Solver:
         return {
             "states": self._search.states,
             "bound": self._bound,
+            "value": self._relaxed_energy,
+            "error": self._reached,
+            "rounded": self._rounded,
             "features": self._x,
             "prices": self._prices,
             "penalty": self._iteration.penalty_factor,
@@ -113,7 +125,8 @@ class Solver:
             self._widen()
         warm = {FEATURES: saved["features"], PRICES: saved["prices"], PENALTY: saved["penalty"]}
         self._start(self._cells.values(saved["states"]) | warm)
-        self._bound = saved["bound"]
+        self._bound, self._relaxed_energy = saved["bound"], saved["value"]
+        self._reached, self._rounded = saved["error"], saved["rounded"]
         if self._form.name in saved and saved["dtype"] == self._layout.dtype:
             self._iteration.restore(saved[self._form.name])
             self._readings = [Reading(*row) for row in saved["readings"]]
@@ -176,16 +189,17 @@ class Solver:
             self._bound, self._relaxed_energy = max(self._bound, reading.bound), reading.value
             search.consider(self._layout.features.rounded(x, 0.5), improve=True)
             error, gap = self._error(reading), self._gap
-            monitor.report(search.energy, None if self._cells.sampled else self._bound, min(gap, error))
+            self._reached, self._rounded = min(gap, error), False
+            monitor.report(search.energy, None if self._cells.sampled else self._bound, self._reached)
             if search.energy == math.inf and iteration.proves_infeasible(prices_moved, x):
                 return "infeasible"
-            status = "converged" if min(gap, error) <= tol else monitor.stop
+            status = "converged" if self._reached <= tol else monitor.stop
             if status != "converged":
                 iteration.adapt(x_moved, prices_moved)
-            checkpoint.keep(self._state, now=bool(status))
             # A labelling is a point of the relaxation too, and often the first to close its gap.
             if gap <= min(tol, error):
                 self._x, self._relaxed_energy = self._layout.features.of(search.states), search.energy
+            checkpoint.keep(self._state, now=bool(status))
             if status:
                 return status
 

@@ -129,6 +129,16 @@ def test_a_checkpoint_resumes_to_the_same_result(method, tmp_path):
     same_run(resumed_twice(problem, tmp_path, method=method), problem.solve(method=method))
 
 
+@pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
+def test_a_run_stopped_while_it_rounds_resumes_to_the_same_result_and_so_does_a_finished_one(tmp_path):
+    problem, path = proxlang.load("curvature").bind(cost=COST, alpha=1, beta=-0.3), tmp_path / "run"
+    whole, stopped = problem.solve(), problem.solve(checkpoint=path, callback=lambda step: step.error <= 1e-4)
+    assert stopped.status == "interrupted"
+    assert stopped.iterations < whole.iterations
+    for _ in range(2):
+        same_run(problem.solve(checkpoint=path), whole)
+
+
 @pytest.mark.filterwarnings("ignore:stopped at")
 def test_a_checkpoint_serves_another_method_and_precision(tmp_path):
     first = curvature().solve(checkpoint=tmp_path / "run", max_iter=30)
