@@ -16,7 +16,7 @@ from proxlang.backends.cuda.program import Launch
 from proxlang.backends.cuda.reduction import launched
 from proxlang.kernel.form import HostStep, Kernel, verify
 from proxlang.solve.options import Options
-from tests.backends.cuda import tiny
+from tests import tiny
 from tests.backends.cuda.assembly import assembled
 from tests.backends.cuda.simulation import assert_close, in_lockstep, launches_of
 
