@@ -1,5 +1,7 @@
 """Picks the method for a split problem."""
 
+from proxlang.atoms.each import Each
+from proxlang.atoms.elementary import Square
 from proxlang.errors import InputError, suggestion
 from proxlang.graph.evaluate import Evaluator
 from proxlang.solve import methods
@@ -32,7 +34,9 @@ def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Opt
         and part.pays
     ):
         return "fourier"
-    return "primal-dual"
+    # Squares within bounds, as in a boundary value problem, converge linearly under restarts.
+    is_quadratic = saddle.duals and all(term.atom == Each(Square()) for term in saddle.duals)
+    return "restarted" if is_quadratic and all(p.has_bounds for p in saddle.primals) else "primal-dual"
 
 
 def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Options) -> str:

@@ -119,7 +119,7 @@ def diagonal_part(saddle: Saddle, evaluate: Evaluator) -> DiagonalPart | None:
         nodes = list(walk(saddle.duals[k].pieces[0].node for k in found))
         blurs = any(isinstance(node.op, Conv) and node.unknowns for node in nodes)
         if found:
-            pays = blurs or len(found) == len(saddle.duals)
+            pays = blurs or (len(found) == len(saddle.duals) and not saddle.primals[0].has_bounds)
             choices.append(
                 (blurs, len(found), DiagonalPart(tuple(found), periodic, np.asarray(sum(found.values())), pays))
             )

@@ -203,6 +203,17 @@ def test_a_large_sparse_matrix_goes_to_scipy_and_gives_the_same(monkeypatch, sig
     assert result.energy == pytest.approx(best, rel=1e-4) and result.lower_bound <= best * (1 + 1e-8)
 
 
+def test_a_boundary_value_problem_converges_in_few_iterations():
+    """Far from the fixed pixels, a transform's step would gain little."""
+    f = np.random.default_rng(0).random((48, 48))
+    text = "grid y, x\ninput f[y, x]\nvar u[y, x] in [0, 1]\nminimize sum(grad(u)^2)\n"
+    result = proxlang.compile(text + "subject to ((x == 0) + (y == 0)) * (u - f) == 0").bind(f=f).solve(max_iter=1500)
+    padded = np.pad(result["u"], 1, mode="edge")
+    mean = (padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]) / 4
+    assert result.status == "converged" and result.gap <= 1e-4
+    np.testing.assert_allclose(result["u"][1:, 1:], mean[1:, 1:], atol=1e-4)
+
+
 def test_a_linear_program_with_multipliers():
     a, cost = RANDOM.random((6, 11)), RANDOM.random(11)
     text = "input A[m, n], b[m], cost[n]\nvar v[n] in [0, inf], t\nminimize sum(cost * v) + t\n"
