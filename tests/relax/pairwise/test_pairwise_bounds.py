@@ -88,6 +88,13 @@ def test_the_simple_form_is_its_own_weaker_programme():
     assert value < 0.8 * grid.local_polytope()
 
 
+def test_the_simple_form_of_two_unknowns_compares_their_means():
+    grid = frustrated("absolute", (3, 4, 3, 3), 8)
+    value = grid.by_features(np.indices(grid.counts, float).reshape(2, -1))
+    result = bound(grid, "relax d, e by pairwise(form = simple)").solve()
+    assert value * (1 - 1.1e-4) <= result.lower_bound <= value + 1e-7 < bound(grid).solve().lower_bound
+
+
 @pytest.mark.parametrize(("method", "tol"), [("trws", 1e-6), ("primal-dual", 1e-5)])
 def test_absolute_stereo_reaches_the_optimum_of_ishikawa(method, tol):
     rng = np.random.default_rng(0)

@@ -126,7 +126,7 @@ minimize sum((a - 2 * b - f)^2) + sum(abs(diff(a, z = 1, x = -1))) + sum(abs(dif
     problem = proxlang.compile(text).bind(f=np.random.default_rng(1).uniform(0, 3, (2, 1, 3)).round(1))
     every = np.array(list(itertools.product([0.0, 1.0], repeat=6)))
     best = min(problem.energy(a=a.reshape(2, 1, 3), b=-b.reshape(3, 2, 1)) for a in every for b in every)
-    result = problem.solve()
+    result = problem.solve(method="mplp")  # TRW-S would be compiled for this structure alone
     assert result["b"].shape == (3, 2, 1)
     assert result.lower_bound <= best == pytest.approx(result.energy)
 

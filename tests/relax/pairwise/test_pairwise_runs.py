@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 import proxlang
 from tests.relax.pairwise.cases import METHODS, bound, frustrated, random_grid
@@ -67,6 +68,25 @@ def test_explain_names_the_relaxation_and_what_runs_on_the_host():
     assert "message passing, on the host" in motion.explain()
     assert "joint labels" in motion.explain(method="smoothing")
     assert "def ascend(" in motion.emit(method="smoothing")
+
+
+def test_motion_in_half_pixels_has_the_energy_of_the_paper_and_finds_a_shift():
+    def smooth(frame):
+        for axis in (0, 0, 0, 1, 1, 1):
+            frame = ndimage.convolve1d(frame, [0.25, 0.5, 0.25], axis, mode="nearest")
+        return frame
+
+    second, places = np.random.default_rng(0).random((24, 30)), np.indices((24, 30))
+    first = ndimage.map_coordinates(second, places + [[[-0.5]], [[0.5]]], order=1, mode="nearest")
+    result = proxlang.load("motion_labels").bind(first=first, second=second, reach=0.5, spacing=0.5).solve()
+    assert (result["flow"][3:-3, 3:-3] == [0.5, -0.5]).all()
+    moved = places + np.array([result["v"], result["u"]])
+    misfit = np.abs(smooth(first) - ndimage.map_coordinates(smooth(second), moved, order=1, mode="nearest")).sum()
+    w = result["flow"]
+    straight = np.abs(np.diff(w, axis=0)).sum() + np.abs(np.diff(w, axis=1)).sum()
+    diagonal = np.abs(w[1:, 1:] - w[:-1, :-1]).sum() + np.abs(w[1:, :-1] - w[:-1, 1:]).sum()
+    assert result.energy == pytest.approx(misfit + (straight + diagonal / np.sqrt(2)) / 255)
+    assert 0 <= result.gap < 1e-3
 
 
 def test_the_reference_labellings_have_the_energy_of_their_definition(shared):

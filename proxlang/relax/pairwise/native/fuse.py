@@ -47,23 +47,22 @@ def fuse(
     for p in range(size):
         for e in range(len(steps)):
             layer, rate, most, q = layers[e], slope[p, e], cap[p, e], p + steps[e]
-            if most > 0:
-                here, there, new_here, new_there = (
-                    labelling[layer, p],
-                    labelling[layer, q],
-                    proposal[layer, p],
-                    proposal[layer, q],
-                )
-                only_p, only_q = min(rate * abs(new_here - there), most), min(rate * abs(here - new_there), most)
-                if here != there or new_here != new_there:
-                    # Split what is saved by switching both so that, if possible, neither arc is negative.
-                    now, both = min(rate * abs(here - there), most), min(rate * abs(new_here - new_there), most)
-                    saved = min(max(0.5 * (now - both), now - only_p), only_q - both)
-                    excess[pad + p] += saved
-                    excess[pad + q] += now - both - saved
-                    only_p, only_q = max(only_p - now + saved, 0.0), only_q - both - saved
-                residual[pad + p, arc_of[e]] += only_p
-                residual[pad + q, arc_of[e] ^ 1] += only_q
+            if most == 0:
+                continue
+            here, there = labelling[layer, p], labelling[layer, q]
+            new_here, new_there = proposal[layer, p], proposal[layer, q]
+            if here == new_here and there == new_there:
+                continue
+            only_p, only_q = min(rate * abs(new_here - there), most), min(rate * abs(here - new_there), most)
+            if here != there or new_here != new_there:
+                # Split what is saved by switching both so that, if possible, neither arc is negative.
+                now, both = min(rate * abs(here - there), most), min(rate * abs(new_here - new_there), most)
+                saved = min(max(0.5 * (now - both), now - only_p), only_q - both)
+                excess[pad + p] += saved
+                excess[pad + q] += now - both - saved
+                only_p, only_q = max(only_p - now + saved, 0.0), only_q - both - saved
+            residual[pad + p, arc_of[e]] += only_p
+            residual[pad + q, arc_of[e] ^ 1] += only_q
     maximum_flow(residual, excess, arcs, nodes, ends)
     gain = 0.0
     for p in range(size):

@@ -14,6 +14,7 @@ import numpy as np
 from numba import boolean, float64, types
 
 from proxlang.backends.cpu.lanes import load, maximum, minimum, splat, store, to_float32
+from proxlang.backends.cpu.prefetching import prefetch
 from proxlang.relax.pairwise.native.signatures import entry, helper, passing
 from proxlang.relax.pairwise.native.vectors import (
     WIDTH,
@@ -42,11 +43,19 @@ STRIDE = EDGES[0] * LENGTHS[0] + EDGES[1] * LENGTHS[1]
 # first in both directions: turning the pair round on the way back, as a strict order would, converges far more slowly.
 FIRST_SHARE = 2 / 3
 FULL_MARK = 2**MARK.bitwidth - 1
+LINE = 512 // WORD.bitwidth  # words in a line of the cache
 
 
 @helper
 def _slot(layer: Any, k: Any) -> Any:
     return layer * EDGES[0] * LENGTHS[0] + k * LENGTHS[layer]
+
+
+@helper
+def _expect(array: Any, point: Any, length: Any, line: Any) -> None:
+    """Each point is read upwards even when the pass goes down, which misleads the processor."""
+    for k in range(0, length, line):
+        prefetch(array, point * length + k)
 
 
 @helper
@@ -137,12 +146,16 @@ def trws(
     costs, count = np.full(ROWS * COLUMNS, ceiling, WORD), table.shape[2 if LENGTHS[1] else 1]
     network = address(costs, 0), address(weights, 0), address(messages, 0), address(steps, 0), address(rank, 0)
     pointers, bound = (*network, address(scratch, 0), address(ahead, 0)), 0.0
+    reach = steps.max() if COUNT else 0
     for visited in range(end - begin):
         p = begin + visited if forward else end - 1 - visited
+        soon = p + (2 if forward else -2)
+        _expect(address(table, 0), soon, ROWS * count, 8)
         fetch(pointers[0], address(table, p * ROWS * count), ROWS, count, COLUMNS, scale, ceiling)
         if forward:
             _extrapolate(0, p, pointers[1], pointers[2], address(marks, 0), momentum)
             _extrapolate(1, p, pointers[1], pointers[2], address(marks, 0), momentum)
+        _expect(pointers[2], soon if forward else soon - reach, STRIDE, LINE)
         _receive(0, p, pointers[2], pointers[3], pointers[5])
         _receive(1, p, pointers[2], pointers[3], pointers[5])
         bound += _send(0, p, forward, pointers)
