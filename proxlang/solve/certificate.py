@@ -176,8 +176,11 @@ class _Builder:
         self.count(space, "residual", excess * excess)
         self.count(space, "force", size * size)
 
-    def term(self, group: Group, y: Vector, label: int) -> None:
-        """Its energy, and its part of the dual value at `y`."""
+    def term(self, group: Group, y: Vector, label: int, own: Vector | None = None) -> None:
+        """Its energy, and its part of the dual value at `y`.
+
+        `own` is the iterate's dual, before any pivot. What a pivot costs is the unknown's fault, and no lag.
+        """
         atom, weight, known, offsets = (
             group.term.atom,
             group.weight(self.out),
@@ -190,8 +193,8 @@ class _Builder:
         self.count(group.space, "energy", energy)
         self.count(group.space, "dual", -atom.conjugate(y, weight, known))
         self.count(group.space, "dual", y.dot(offsets))
-        if label >= 0:
-            self.count(group.space, "lag", abs(energy + atom.conjugate(y, weight, known) - y.dot(z)))
+        if own is not None:
+            self.count(group.space, "lag", abs(energy + atom.conjugate(own, weight, known) - own.dot(z)))
         if violation is not ZERO:
             violation = where(weight > 0, violation, 0.0)
             extent = group.vector(lambda member: self.extent(member.node, member.at))
@@ -256,7 +259,7 @@ class _Builder:
 
     def build(self) -> Certificate:
         plan, out = self.plan, self.out
-        pivots = choose_pivots(plan, self.bounded)
+        pivots, iterates = choose_pivots(plan, self.bounded), [list(duals) for duals in self.duals]
         for pivot in pivots:
             self.pivot(pivot)
         forces = self._forces(plan.primals)
@@ -268,9 +271,9 @@ class _Builder:
         for k, term in enumerate(plan.saddle.absorbed, 1):
             for group in plan.groups(term):
                 self.absorbed(group, pulls, -k)
-        for k, (own, duals) in enumerate(zip(self.groups, self.duals, strict=True)):
-            for group, y in zip(own, duals, strict=True):
-                self.term(group, y, k)
+        for k, groups in enumerate(self.groups):
+            for group, y, own in zip(groups, self.duals[k], iterates[k], strict=True):
+                self.term(group, y, k, own)
         for entry, u in self.unknowns.items():
             space = u.block.field(u.at).axes
             self.count(space, "energy", 0.5 * u.curvature * (u.value - u.centre) * (u.value - u.centre))

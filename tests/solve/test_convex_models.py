@@ -214,6 +214,13 @@ def test_a_boundary_value_problem_converges_in_few_iterations():
     np.testing.assert_allclose(result["u"][1:, 1:], mean[1:, 1:], atol=1e-4)
 
 
+def test_the_steps_stay_balanced_where_the_bound_needs_a_pivot():
+    """The gap then lies wholly in one dual term, although it is the unknown that has far to go."""
+    text = HEAD + "var u[y, x, c]\nminimize sum((u - f)^4) + 0.01 * sum(norm(grad(u)))"
+    problem = proxlang.compile(text).bind(f=F)
+    assert check(problem, optimum(lambda u: cp.sum(cp.power(u - F.ravel(), 4)) + 0.01 * tv(u))).iterations < 500
+
+
 def test_a_linear_program_with_multipliers():
     a, cost = RANDOM.random((6, 11)), RANDOM.random(11)
     text = "input A[m, n], b[m], cost[n]\nvar v[n] in [0, inf], t\nminimize sum(cost * v) + t\n"
