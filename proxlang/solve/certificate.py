@@ -243,11 +243,13 @@ class _Builder:
         a, (b,) = coefficients(self.out, group)[0][source], group.offsets(self.out).entries
         other = atom.f.into_domain(weight * atom.f.slope(a * self.unknowns[source].value + b, known), weight, known)
 
-        def worth(dual: Expr, left: Expr) -> Expr:
+        def worth(dual: Expr, left: Expr) -> tuple[Expr, Expr]:
             value, excess = self._least(source, left)
-            return where(equal(excess, 0.0), value + dual * b - atom.f.conjugate(dual, weight, known), -INF)
+            return value + dual * b - atom.f.conjugate(dual, weight, known), abs(excess)
 
-        better = (worth(other, pull - a * other) > worth(y.entries[0], rest)) & (abs(other) < INF)
+        # With a factor of zero both have the same excess, and the estimate that ends the run needs the better one.
+        (offered, its_excess), (held, excess) = worth(other, pull - a * other), worth(y.entries[0], rest)
+        better = ((its_excess < excess) | (equal(its_excess, excess) & (offered > held))) & (abs(other) < INF)
         return Vector.of(where(better, other, y.entries[0])), where(better, pull - a * other, rest)
 
     def unknown(self, entry: Entry, u: Coordinate, pull: Expr, forces: Sequence[Expr], sizes: Sequence[Expr]) -> None:

@@ -9,9 +9,10 @@ import proxlang
 from tests.oracles.random_models import Generator
 
 FIRST, LAST = map(int, os.environ.get("PROXLANG_SEEDS", "0:12").split(":"))
+ONCE_FAILED = [] if FIRST else [216]  # a masked term on an unknown that is bounded on one side
 
 
-@pytest.mark.parametrize("seed", range(FIRST, LAST))
+@pytest.mark.parametrize("seed", [*range(FIRST, LAST), *ONCE_FAILED])
 def test_a_random_model_agrees_with_cvxpy(seed):
     generator = Generator(seed)
     case = generator.case()
