@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit
 
 _compiled = njit(cache=True, error_model="numpy", nogil=True)
+_uncounted = njit(cache=True, error_model="numpy", nogil=True, _nrt=False)  # counting references would take longest
 _inlined = njit(inline="always", error_model="numpy")
 
 
@@ -39,7 +40,7 @@ def _remove(links: Any, count: int, m: int) -> None:
             links[j, column] = links[j + 1, column]
 
 
-@_compiled
+@_uncounted
 def add_points(begin: int, end: int, chains: Any, counts: Any, excess: Any, positions: Any, values: Any) -> int:
     """Returns the length of the longest chain. A full chain gives up the point that matters least."""
     longest = 0
@@ -71,7 +72,7 @@ def _touch(arc: Any, slope: float) -> tuple[Any, Any]:
     return (s1, y1) if t == 1 else (s + t * (s1 - s), y + t * (y1 - y) - sag * t * (1 - t))
 
 
-@_compiled
+@_uncounted
 def _common_tangent(left: Any, right: Any) -> Any:
     """Its slope, by Newton's method: take the chord between the two points that the last slope touches."""
     if right[4] > 0 and left[2] == right[0]:
@@ -91,7 +92,7 @@ def _common_tangent(left: Any, right: Any) -> Any:
     return slope
 
 
-@_compiled
+@_uncounted
 def add_arcs(
     begin: int,
     end: int,
@@ -104,19 +105,20 @@ def add_arcs(
     sags: Any,
 ) -> int:
     """Each chain needs room for one more link. Of an arc that does not sag, only the end counts."""
-    longest, arc = 0, np.zeros(6)
+    longest = 0
     for p in range(begin, end):
         n = counts[p]
         if n == 0 or ends[p] > starts[p]:
-            arc[0], arc[1] = (starts[p], start_values[p]) if sags[p] > 0 else (ends[p], end_values[p])
-            arc[2], arc[3], arc[4], arc[5] = ends[p], end_values[p], max(sags[p], 0.0), -math.inf
+            s, y = (starts[p], start_values[p]) if sags[p] > 0 else (ends[p], end_values[p])
+            arc, slope = (s, y, ends[p], end_values[p], max(sags[p], 0.0)), -math.inf
             while n > 0:
-                arc[5] = _common_tangent(chains[p, n - 1], arc)
-                if n == 1 or arc[5] > chains[p, n - 1, 5]:
+                slope = _common_tangent(chains[p, n - 1], arc)
+                if n == 1 or slope > chains[p, n - 1, 5]:
                     break
                 n -= 1
-            for column in range(6):
+            for column in range(5):
                 chains[p, n, column] = arc[column]
+            chains[p, n, 5] = slope
             n += 1
             counts[p] = n
         longest = max(longest, n)
@@ -154,13 +156,13 @@ def _merge(knots: Any, count: int, m: int, keep_curve: bool) -> Any:
     return rise
 
 
-@_compiled
-def finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any) -> int:
+@_uncounted
+def _finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any, knots: Any) -> int:
     """Writes `out[:, knot, point]` = (s, y, sag), repeating the last knot. Returns the most knots at any point.
 
     Segments below the length `shortest` go, since rounding would spoil their slopes.
     """
-    most, knots = 2, np.zeros((2 * chains.shape[1], 3))
+    most = 2
     for p in range(begin, end):
         n, m = _knots(chains[p], counts[p], knots), 1
         while m < n - 1:
@@ -177,3 +179,8 @@ def finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest
             for row in range(len(out)):
                 out[row, m, p] = knots[min(m, n - 1), row] if row < 2 or m < n else 0.0
     return most
+
+
+@_compiled
+def finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any) -> int:
+    return int(_finish(begin, end, chains, counts, excess, shortest, out, np.zeros((2 * chains.shape[1], 3))))

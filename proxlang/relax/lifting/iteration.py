@@ -35,11 +35,14 @@ RELAXATION, PACE = scalar(0, "relaxation"), scalar(1, "pace")
 FLUSH = 1e-25  # over-relaxed values decay geometrically, and subnormal numbers are slow
 
 
-def schedule(done: int, count: int, averaged: bool = False) -> Array:
-    """The best ratio of dual to primal steps grows with the accuracy that has been reached. The last step is not
-    over-relaxed, so that it ends within the sets."""
-    pace = min(1.4 * math.sqrt(1 + done / 100), 10.0)
-    rows = np.tile([1.95, 1.6 * pace] if averaged else [1.9, pace], (count, 1))
+def schedule(done: int, count: int, restarted_intervals: int = 0) -> Array:
+    """The best ratio of dual to primal steps grows with the accuracy that has been reached. With restarts it soon stops
+    growing unless the intervals are few, since mass has far to go. The last step is not over-relaxed, so that it ends
+    within the sets."""
+    relaxation, pace = 1.9, min(1.4 * math.sqrt(1 + done / 100), 10.0)
+    if restarted_intervals:
+        relaxation, pace = 1.95, max(2.8, min(1.6 * pace, 19 / restarted_intervals))
+    rows = np.tile([relaxation, pace], (count, 1))
     rows[-1, 0] = 1
     return rows
 

@@ -110,7 +110,7 @@ class Regions:
             if stopped() or not (lower := score(trial := self.merged(parts))) < energy:
                 break
             parts, energy = trial, lower
-        return min([parts, self.refitted(parts)], key=score)
+        return parts if stopped() else min([parts, self.refitted(parts)], key=score)
 
 
 def potts_regions(descent: Descent) -> list[Regions]:

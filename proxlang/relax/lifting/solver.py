@@ -103,7 +103,8 @@ class Run:
     def advance(self, count: int) -> None:
         """At most `count` iterations, and at least one."""
         done, averaged = self.monitor.iterations, self.model.averaged
-        rows = schedule(done, max(1, min(count, self.monitor.iterations_left)), averaged)
+        intervals = max(channel.intervals for channel in self.model.channels) if averaged else 0
+        rows = schedule(done, max(1, min(count, self.monitor.iterations_left)), intervals)
         stretches = min(len(rows) // LEAST_STRIDE, MOST_IN_MEAN) if averaged and done >= FIRST_RESTART else 1
         for k, stretch in enumerate(np.array_split(rows[:-1], max(stretches, 1)), 1):
             while len(stretch) and not self.monitor.stop:

@@ -26,7 +26,7 @@ from proxlang.solve.options import Options
 from proxlang.solve.session import OutOfRange
 
 SAMPLES = 5  # of the data term in a window
-STEPS = 60  # iterations in each window
+STEPS = 60  # iterations in each window, unless the lifted problem itself got fewer
 SHARES = tuple(0.6**k / 8 for k in range(8))  # the widths, in ranges of the unknown
 HARDNESS = tuple(np.geomspace(0.15, 3, 10).tolist())  # of a truncation, from one of the widest windows to the next
 
@@ -94,7 +94,7 @@ def _moved(
         workspace.upload(layout.base, layout.layers(np.array(in_widths)))
         with monitor.compiling():
             program = workspace.program(iteration(layout, outline))
-        program.run(schedule(0, STEPS))
+        program.run(schedule(0, min(STEPS, monitor.iterations)))
         places = np.moveaxis(workspace.download(layout.v), -2, 0)
     finally:
         workspace.close()
