@@ -8,6 +8,9 @@ from scipy import ndimage
 import proxlang
 from proxlang.problems.demo import photograph
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
+from proxlang.relax.entropy.descent import PERIOD, period
+from proxlang.solve.monitor import Monitor
+from proxlang.solve.options import Options
 from tests.bench.harness import Skipped, best_times
 
 
@@ -22,10 +25,11 @@ def junction_table(report, size=128):
     cost, rows = junction_cost(size, turn=1 / 8), []
     for name, model in (("Zach", "segment"), ("pairwise", "segment_pairwise")):
         plain, sharp = (timed_solve(proxlang.load(model).bind(cost=cost, theta=theta)) for theta in (0, 0.02))
-        for theta, r in ((0, plain), (0.02, sharp)):
+        hurried = proxlang.load(model).bind(cost=cost, theta=0.02).solve(max_iter=plain.iterations // 2)
+        for label, theta, r in ((name, 0, plain), (name, 0.02, sharp), (f"{name}, cut short", 0.02, hurried)):
             energies = (r.lower_bound, r.relaxed_energy - theta * r.entropy, r.energy)
             figures = (*(f"{e:.1f}" for e in energies), f"{r.gap:.3f}", f"{r.entropy:.0f}", r.iterations, r.seconds)
-            rows.append((name, theta, *figures))
+            rows.append((label, theta, *figures))
         report.target(f"{name}: rounded energy, with entropy over without", sharp.energy / plain.energy, at_most=0.9999)
         report.target(f"{name}: entropy, without over with", plain.entropy / sharp.entropy, at_least=4)
     report.table(
@@ -49,19 +53,27 @@ def neutral_rectangle(report, side=32):
     report.target("rectangle: error of its area", found[0.03][2], at_most=0)
 
 
+def kernel_times(problem, count=100):
+    """Seconds for a plain iteration and for one of the descent. The two have their stopping tests at unlike rates."""
+    options = Options()
+    reading = problem._strategy(options)._reading
+    with reading.solver(options, Monitor(options), reading.lines.inputs({})) as solver:
+        solver.advance(count)
+        session, method = solver.session, solver.method
+        periods = session.build(period, reading.concave)
+        contenders = {
+            "plain": lambda: session.run(method.steps, method.rows(count)),
+            "entropy": lambda: session.run(periods, method.rows(count // PERIOD)),
+        }
+        return [seconds / count for seconds in best_times(contenders).values()]
+
+
 def iteration_cost(report, iterations=800):
-    """Whole solves, with their stopping tests and roundings. With entropy, the second half is the descent."""
     picture, levels = photograph("camera"), np.linspace(0, 1, 8, dtype=np.float32)
-    cost = np.square(picture[..., None] - levels)
-    plain, sharp = (proxlang.load("segment").bind(cost=cost, lam=10, theta=theta) for theta in (0, 0.02))
-    sharp.solve(max_iter=20), plain.solve(max_iter=20)
-    whole = descent = np.inf
-    for _ in range(3):
-        whole = min(whole, plain.solve(tol=0, max_iter=iterations // 2).seconds / (iterations // 2))
-        result = sharp.solve(tol=0, max_iter=iterations)
-        halfway = next(test for test in result.history if test.iteration == iterations // 2)
-        descent = min(descent, (result.seconds - halfway.seconds) / (iterations // 2))
-    report.target("an entropy iteration over a plain one, 8 labels at 512 x 512", descent / whole, at_most=1.3)
+    problem = proxlang.load("segment").bind(cost=np.square(picture[..., None] - levels), lam=10)
+    plain, descent = kernel_times(problem)
+    whole = problem.solve(tol=0, max_iter=iterations).seconds / iterations
+    report.target("an entropy iteration over a plain one, 8 labels at 512 x 512", descent / plain, at_most=1.3)
     try:
         from pyproximal.optimization.segmentation import Segment
     except ImportError:
@@ -71,12 +83,11 @@ def iteration_cost(report, iterations=800):
         return lambda: Segment(picture, levels, 10.0, 1.0, niter=count, kwargs_simplex={"engine": "numba"})
 
     peer(1)()
-    times = best_times({1: peer(1), 3: peer(3)}, rounds=2)
+    times = best_times({1: peer(1), 3: peer(3)}, rounds=1)
     theirs = (times[3] - times[1]) / 2
-    report.table(
-        ("", "ms per iteration"), [("plain", 1e3 * whole), ("entropy", 1e3 * descent), ("PyProximal", 1e3 * theirs)]
-    )
-    report.target("PyProximal's Segment over an entropy iteration", theirs / descent, at_least=20)
+    times = {"plain": plain, "entropy": descent, "a whole solve": whole, "PyProximal": theirs}
+    report.table(("", "ms per iteration"), [(name, f"{1e3 * seconds:.1f}") for name, seconds in times.items()])
+    report.target("PyProximal's Segment over a whole solve, per iteration", theirs / whole, at_least=20)
 
 
 def run(report):
