@@ -134,7 +134,7 @@ class Limits:
             return None
         unit = np.broadcast_to(unit.squeeze(over), shape)
         wanted = -aligned(evaluate(offset(excess)), offset(excess).axes, kept) / unit + 0.0
-        wanted = np.where(np.abs(wanted - np.rint(wanted)) <= WHOLE * np.abs(wanted), np.rint(wanted), wanted)
+        wanted = np.where(np.isclose(np.rint(wanted), wanted, rtol=WHOLE, atol=0), np.rint(wanted), wanted)
         everywhere = np.broadcast_to(counted, self.shape)
         room = sharing.sum((self.slab.owned(everywhere, axes) if sharing.ranks > 1 else everywhere).sum(axis=over))
         caps, floors = (form.constraint.equality | (sign * unit > 0) for sign in (1, -1))

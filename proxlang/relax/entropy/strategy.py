@@ -33,6 +33,7 @@ from proxlang.split.saddle import Check
 from proxlang.split.splitter import split
 
 ROUNDED = ("binary", "onehot")
+MOST_SEED = 65535
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,9 @@ def _settings(energy: Energy, evaluate: Evaluator) -> Settings:
         given[key] = evaluate.number(value)
     if not 1 <= given["growth"] <= 100:
         raise InputError(str(line.span.error(f"growth must be from 1 (no schedule) to 100, not {given['growth']:g}")))
-    if not (given["seed"] >= 0 and given["seed"].is_integer()):
-        raise InputError(str(line.span.error(f"seed must be a whole number of at least 0, not {given['seed']:g}")))
+    if not (0 <= given["seed"] <= MOST_SEED and given["seed"].is_integer()):
+        message = f"seed must be a whole number from 0 to {MOST_SEED}, not {given['seed']:g}"
+        raise InputError(str(line.span.error(message)))
     for name in line.unknowns:
         if energy.variable(name).domain.kind not in ROUNDED:
             raise line.span.error(f"entropy relaxes unknowns in {{0, 1}} or onehot(l), and {name} is in neither")

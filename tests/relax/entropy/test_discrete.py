@@ -150,6 +150,14 @@ def test_the_schedule_raises_theta_until_the_solution_is_discrete():
     assert raised.lower_bound == pytest.approx(fixed.lower_bound, rel=1e-3)
 
 
+def test_a_seed_repeats_a_run_and_another_changes_it():
+    model = proxlang.compile("param seed" + SCHEDULED.replace("growth = growth", "growth = 1, seed = seed"))
+    first, again, other = (
+        model.bind(cost=square_and_rectangle(8), seed=seed).solve(max_iter=100)["soft"] for seed in (3, 3, 4)
+    )
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
 def test_bounded_volumes_and_fixed_pixels():
     text = (
         "input keep[y, x]\nparam least, most\nsubject to least <= 0.5 * sum(u) <= most\nsubject to keep * (u - 1) == 0"
@@ -231,6 +239,7 @@ def test_an_impossible_volume_is_refused_with_the_range(volume):
         ("relax u by entropy(grow = 2)", "did you mean 'growth'"),
         ("relax u by entropy(growth = 0.5)", "growth must be from 1"),
         ("relax u by entropy(seed = -1)", "seed must be a whole number"),
+        ("relax u by entropy(seed = 2^20)", "from 0 to 65535"),
         ("output p = perimeter(u)", "onehot"),
     ],
 )
