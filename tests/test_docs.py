@@ -16,6 +16,7 @@ from PIL import Image
 from docs import generate
 from proxlang.cli import main
 from proxlang.problems.demo import photograph
+from proxlang.problems.multiview import scene
 from tests.mpi import launch
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -35,6 +36,7 @@ def lay_out_samples():
     for name, pixels in pictures.items():
         Image.fromarray(pixels).save(name)
     np.save("large.npy", grey / 255)
+    scene.save(scene.render(0, views=6, pixels=32), Path("object"))
 
 
 def run_proxc(arguments, capsys):
