@@ -31,6 +31,7 @@ def lay_out_samples():
     grey = cat[..., 1]
     pictures = {"photo.jpg": cat, "grey.png": grey, "a.png": cat, "b.png": np.roll(cat, 1, 1)}
     pictures |= {"left.png": cat, "right.png": np.roll(cat, -2, 1), "noisy/1.png": grey, "noisy/2.png": grey.T}
+    pictures |= {"grey_left.png": grey, "grey_right.png": np.roll(grey, -2, 1)}
     for folder in ("noisy", "clean"):
         Path(folder).mkdir()
     for name, pixels in pictures.items():
