@@ -31,6 +31,7 @@ def test_a_random_model_agrees_with_cvxpy(seed):
         assert result.multipliers[name] == pytest.approx(multiplier, rel=0.05, abs=0.01 * unit)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", proxlang.ProxWarning)
-        early = [problem.solve(max_iter=count, dtype="float32") for count in (1, 3, 10, 100)]
+        # So early a run is still in float32, unless its data is out of that range.
+        early = [problem.solve(max_iter=count) for count in (1, 3, 10, 100)]
     for stop in (*early, *result.history, result):
         assert stop.lower_bound is None or stop.lower_bound <= case.optimum + oracle_error
