@@ -46,10 +46,10 @@ PAGES = {"reference.md": reference, "gallery.md": gallery}
 
 
 def draw(name: str) -> None:
-    chosen = demo.find(name)
-    result = proxlang.load(name).bind(**chosen.inputs).solve(**chosen.options)
-    print(name, result, f"{result.seconds:.2f} s", flush=True)
-    sheet = Image.fromarray(np.rint(255 * demo.side_by_side(chosen.panels(result))).astype(np.uint8))
+    chosen, panels = demo.find(name), list[demo.Panel]()
+    for run in filter(None, (chosen, chosen.rival)):
+        panels += run.panels(proxlang.load(name).bind(**run.inputs).solve(**run.options))
+    sheet = Image.fromarray(np.rint(255 * demo.side_by_side(panels)).astype(np.uint8))
     sheet.thumbnail((WIDEST_PICTURE, WIDEST_PICTURE), Image.Resampling.LANCZOS)
     sheet.save(FOLDER / "gallery" / f"{name}.jpg", quality=80, optimize=True)
 

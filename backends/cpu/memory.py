@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from proxlang.backends.cpu.printer import MAX_LANES
 from proxlang.kernel.expr import Field
-from proxlang.machine import physical_memory as physical_memory
 from proxlang.machine import require_memory
 
 MARGIN = 4 * MAX_LANES

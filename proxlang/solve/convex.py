@@ -22,7 +22,6 @@ from proxlang.solve.checkpoint import Checkpoint, State, field_state, restore_fi
 from proxlang.solve.choice import METHODS, choose_method
 from proxlang.solve.iteration import settling
 from proxlang.solve.measure import Gauge, Measure
-from proxlang.solve.monitor import BATCH_SECONDS as BATCH_SECONDS
 from proxlang.solve.monitor import Monitor
 from proxlang.solve.options import Options
 from proxlang.solve.plan import plan_for

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 
 import proxlang
-from proxlang.backends.cpu import memory
+from proxlang import machine
 from proxlang.relax.lifting.components import Components
 from tests.mpi.cases import error_of, findings
 from tests.relax.lifting.models import POTTS_CHAIN, SQUARE, steps, text
@@ -66,7 +66,7 @@ def main(folder):
     found["across"] = refusal(text("sum(sample(f, y - u, x))"))
     found["undefined"] = refusal(text("sum(kl(u + 1, f))"), np.where(np.arange(ROWS)[:, None] == 12, -1, TEXTURE))
     found["unsplit"] = refusal(text(SQUARE).replace("u[y, x]", "u[x]"))
-    with mock.patch.object(memory, "physical_memory", lambda: 2**20 if comm.rank == 1 else 2**40):
+    with mock.patch.object(machine, "physical_memory", lambda: 2**20 if comm.rank == 1 else 2**40):
         found["large"] = refusal(text(SQUARE, "labels = 1000"))
     Path(folder, f"rank{comm.rank}").write_bytes(pickle.dumps(found))
 

@@ -6,11 +6,11 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from proxlang.backends.cpu.memory import physical_memory
 from proxlang.errors import InputError, suggestion
 from proxlang.graph.energy import Energy, Relaxation
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
+from proxlang.machine import physical_memory
 from proxlang.relax.envelopes.cells import MOST_STATES
 from proxlang.relax.envelopes.tables import Draft
 

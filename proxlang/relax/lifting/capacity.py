@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from proxlang.backends.cpu import memory
+from proxlang import machine
+from proxlang.backends.cpu.memory import pitch
 from proxlang.errors import InputError
 from proxlang.relax.lifting.hulls import outline_at_most
 from proxlang.relax.lifting.layout import groups, shortest_limited
@@ -31,7 +32,7 @@ def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> flo
         numbers += pairs * (len(group.axes) + group.joined)
         tables += 8 * pairs * max(intervals)
     numbers += per_interval * float(sum(intervals))
-    points = math.prod(model.shape[:-1]) * memory.pitch(model.shape[-1])
+    points = math.prod(model.shape[:-1]) * pitch(model.shape[-1])
     return points * (numbers * np.dtype(dtype).itemsize + BYTES_PER_VALUE * len(intervals)) + tables
 
 
@@ -40,7 +41,7 @@ def _on_this_machine(model: Model, dtype: str, most_labels: float = math.inf) ->
 
 
 def fits(model: Model, dtype: str, most_labels: float = math.inf) -> bool:
-    return model.team.all(_on_this_machine(model, dtype, most_labels) <= USABLE * memory.physical_memory())
+    return model.team.all(_on_this_machine(model, dtype, most_labels) <= USABLE * machine.physical_memory())
 
 
 def size_text(count: float) -> str:
@@ -59,5 +60,5 @@ def check(model: Model, dtype: str) -> None:
     advice = f"{fitting} labels would fit" if fitting > 1 else "not even two labels would fit, so use a smaller grid"
     raise InputError(
         f"lifting with {labels} labels needs {size_text(_on_this_machine(model, dtype))} of memory, "
-        f"but this machine has {size_text(memory.physical_memory())}; {advice}"
+        f"but this machine has {size_text(machine.physical_memory())}; {advice}"
     )

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxlang.backends.cpu.memory import physical_memory
 from proxlang.errors import InputError, suggestion
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import HostStep, Step
+from proxlang.machine import physical_memory
 from proxlang.relax.pairwise import moves, native
 from proxlang.relax.pairwise.base import Method
 from proxlang.relax.pairwise.explain import describe

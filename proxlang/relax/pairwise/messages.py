@@ -12,9 +12,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from proxlang.backends.cpu.memory import physical_memory
 from proxlang.backends.cpu.workspace import available_cores
 from proxlang.graph.axes import Array
+from proxlang.machine import physical_memory
 from proxlang.relax.pairwise import native
 from proxlang.relax.pairwise.base import Method, Reading
 from proxlang.relax.pairwise.network import Network

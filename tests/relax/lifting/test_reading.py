@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import proxlang
-from proxlang.backends.cpu import memory
+from proxlang import machine
 from proxlang.relax.lifting.costs import Cost
 from proxlang.relax.lifting.hulls import tabulate
 from proxlang.solve.options import Options
@@ -162,7 +162,7 @@ def test_an_undefined_data_term_is_named_with_its_place():
 
 @pytest.mark.parametrize("name", ["quad_l2", "ms"])
 def test_too_large_a_problem_is_told_what_would_fit(name, monkeypatch):
-    monkeypatch.setattr(memory, "physical_memory", lambda: 2**30)
+    monkeypatch.setattr(machine, "physical_memory", lambda: 2**30)
     f = np.zeros((500, 500))
     for work in (proxlang.Problem.solve, proxlang.Problem.emit, proxlang.Problem.explain):
         with pytest.raises(proxlang.InputError, match=r"needs [\d,.]+ GiB .* has 1.0 GiB") as refusal:
