@@ -2,7 +2,6 @@
 
 import os
 import threading
-import time
 import warnings
 from contextlib import contextmanager
 from unittest import mock
@@ -17,12 +16,29 @@ from proxlang.kernel.form import Kernel
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 
 
+def _run_block(manager, block, *args):
+    """Runs a block's threads by turns, each to its next barrier.
+
+    The simulator's own way starts a system thread for each and polls them, which takes far longer than the kernels do.
+    """
+    from greenlet import getcurrent, greenlet
+    from numba.cuda.simulator.kernelapi import Dim3
+
+    running = threading.current_thread()  # where the simulator looks for the indices and the barrier
+    running.blockIdx, running.syncthreads = Dim3(*block), getcurrent().switch
+    threads = {index: greenlet(lambda: manager._f(*args)) for index in np.ndindex(*manager._block_dim)}
+    while not all(thread.dead for thread in threads.values()):
+        assert not any(thread.dead for thread in threads.values()), "not all threads reach a barrier"
+        for index, thread in threads.items():
+            running.threadIdx = Dim3(*index)
+            thread.switch()
+
+
 def start():
     os.environ["NUMBA_ENABLE_CUDASIM"] = "1"
-    from numba.cuda.simulator.kernel import BlockThread
+    from numba.cuda.simulator.kernel import BlockManager
 
-    # The simulator polls its threads in a busy loop, which would hold the interpreter while they wait for it.
-    BlockThread.is_alive = lambda thread: time.sleep(0) or threading.Thread.is_alive(thread)
+    BlockManager.run = _run_block
 
 
 @contextmanager

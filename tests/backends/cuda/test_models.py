@@ -22,6 +22,8 @@ from tests.backends.cuda.simulation import assert_close, in_lockstep, launches_o
 
 SHORT_RUN = {"max_iter": 16, "tol": 1e-3}  # beyond the first stopping test and the first restart
 CONVERSIONS = {"ld.global.f64", "cvt.rn.f32.f64", "cvt.f64.f32", "st.global.f64"}
+# The tests of one model share its simulation, so they go to one worker.
+SIMULATED = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in tiny.NAMES]
 
 
 class Compiled(NamedTuple):
@@ -66,7 +68,7 @@ def in_simulator(simulator):
     return functools.cache(lambda name: simulator(_check_against_the_cpu, name))
 
 
-@pytest.mark.parametrize("name", tiny.NAMES)
+@pytest.mark.parametrize("name", SIMULATED)
 def test_each_launch_and_the_result_match_the_cpu_and_no_kernel_races(in_simulator, name):
     kernels, on_host = in_simulator(name)
     explained = tiny.problem(name).explain(backend="cuda")
@@ -94,7 +96,7 @@ def test_iterating_moves_no_array_and_only_stopping_tests_use_float64(device, na
     assert 0 < doubles_later <= doubles
 
 
-@pytest.mark.parametrize("name", ["min_norm", "deblur", *tiny.OPERATORS])
+@pytest.mark.parametrize("name", [p for p in SIMULATED if p.values[0] in ("min_norm", "deblur", *tiny.OPERATORS)])
 def test_only_a_python_operator_leaves_the_device(in_simulator, name):
     assert bool(in_simulator(name)[1]) == (name == "python operator")
 
@@ -111,7 +113,7 @@ def test_each_launch_matches_the_cpu_on_hardware(hardware, name):
     hardware(_check_against_the_cpu, name)
 
 
-@pytest.mark.parametrize("name", tiny.NAMES)
+@pytest.mark.parametrize("name", SIMULATED)
 def test_each_kernel_assembles_without_spills_and_in_its_own_precision(in_simulator, name):
     for printed, operations in in_simulator(name)[0]:
         for target, report in assembled(printed).items():
