@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 import proxlang
+from proxlang.io.checkpoints import read_checkpoint
 
 
 def resumed_twice(problem, folder, stops=(1, 2), **options):
@@ -28,3 +29,7 @@ def same_run(result, whole):
     assert (result.energy, result.lower_bound) == (whole.energy, whole.lower_bound)
     for name in whole:
         np.testing.assert_array_equal(result[name], whole[name])
+
+
+def saved_iterations(path):
+    return read_checkpoint(path)["iterations"] if path.exists() else 0

@@ -110,7 +110,9 @@ def test_a_callback_sees_the_history_and_can_stop():
     assert len(result.history) == 2 and set(result.history) <= set(seen)
 
 
-def test_ctrl_c_gives_the_result_so_far():
+def test_ctrl_c_gives_the_result_so_far(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     result = rof().solve(tol=0, callback=lambda _: signal.raise_signal(signal.SIGINT))
     assert result.status == "interrupted" and result.lower_bound < result.energy
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -11,15 +11,16 @@ import numpy as np
 import pytest
 
 import proxlang
+from tests.resuming import saved_iterations
 
 ENDLESS = "run rof f=noisy.png --tol 0 --dtype float32 --checkpoint state --json -o u.npy --max-iter"
 
 
 def signalled(number):
-    """The checkpoint shows that solving has begun."""
+    """The checkpoint shows that solving is well under way."""
     line = [sys.executable, "-m", "proxlang", *ENDLESS.split(), str(10**9)]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
-        while process.poll() is None and not Path("state").exists():
+        while process.poll() is None and saved_iterations(Path("state")) < 1000:
             time.sleep(0.05)
         process.send_signal(number)
         return process.communicate()[0], process.returncode

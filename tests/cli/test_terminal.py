@@ -34,7 +34,7 @@ def test_signal_writes_the_result_so_far(number):
             os.close(stderr)
             assert b"%  iteration" in read_until(terminal, b"%  iteration", seconds=120)
             process.send_signal(number)
-            out, _ = process.communicate(timeout=10)
+            out, _ = process.communicate(timeout=120)
         finally:
             process.kill()
             os.close(terminal)

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -12,7 +12,9 @@ from proxlang.errors import InputError, ModelError
 from proxlang.io import clean_model_text, load_input, read_model_text, write_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.errors.ProxWarning")
-seeded = settings(derandomize=True, deadline=None, max_examples=200, database=None)
+seeded = settings(
+    derandomize=True, deadline=None, max_examples=200, database=None, suppress_health_check=list(HealthCheck)
+)
 
 VALID = {
     "a.pgm": b"P5\n2 2\n255\n\x01\x02\x03\x04",

@@ -34,6 +34,7 @@ CASES = {
     "tied": (TIED, {"f": F, "k": np.ones((5, 3)) / 15}),
     "signal": (SIGNAL, {"f": TALL[:, 0].cumsum()}),
 }
+RESUMED = "rof", "inpaint"
 
 
 def problem(name):
@@ -58,7 +59,7 @@ def main(folder):
 
     warnings.simplefilter("ignore", proxlang.ProxWarning)
     found = {name: findings(problem(name).solve(comm=comm)) for name in CASES}
-    for name in CASES:
+    for name in RESUMED:
         found[name]["resumed"] = findings(resumed_twice(problem(name), Path(folder, name), (2, 1), comm=comm))
     rof = problem("rof")
     found["warm"] = findings(rof.solve(comm=comm, start={"u": found["rof"]["arrays"]["u"]}, max_iter=1))

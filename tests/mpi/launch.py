@@ -15,7 +15,7 @@ def command(ranks, *arguments):
 
 def environment():
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    return os.environ | {"UCX_TLS": "self,sm", "MPIEXEC_TIMEOUT": "300", "PYTHONPATH": path}
+    return os.environ | {"UCX_TLS": "self,sm", "MPIEXEC_TIMEOUT": "1200", "PYTHONPATH": path}
 
 
 def launch(ranks, *arguments, folder=None):

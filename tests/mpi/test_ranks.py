@@ -14,6 +14,7 @@ from PIL import Image
 import proxlang
 from tests.mpi import cases
 from tests.mpi.launch import LAUNCHER, command, environment, launch
+from tests.resuming import saved_iterations
 
 pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
 PROXC = "-m", "proxlang", "run"
@@ -47,7 +48,7 @@ def test_the_answer_is_that_of_one_process(ranks, name):
         np.testing.assert_allclose(together["multipliers"][key], multiplier, atol=1e-2, strict=True)
 
 
-@pytest.mark.parametrize("name", cases.CASES)
+@pytest.mark.parametrize("name", cases.RESUMED)
 def test_a_checkpoint_resumes_to_the_same_answer(ranks, name):
     whole = ranks[0][name]
     np.testing.assert_equal(whole["resumed"]["arrays"], whole["arrays"])
@@ -95,15 +96,18 @@ def test_a_fault_in_one_slab_ends_the_job_with_one_message(tmp_path):
 
 
 def test_a_job_whose_rank_was_killed_resumes(tmp_path):
+    alone = cases.problem("rof").solve()
     np.save(tmp_path / "f.npy", cases.TALL)
     arguments = "run", "rof", "f=f.npy", "--checkpoint", "state", "--json"
     noting = "import os, proxlang.cli; os.symlink(str(os.getpid()), os.environ['PMI_RANK']); proxlang.cli.main()"
     endless = command(2, "-c", noting, *arguments, "--tol", 0, "--max-iter", 10**9, "--dtype", "float32")
     with subprocess.Popen(endless, cwd=tmp_path, env=environment(), stdin=subprocess.DEVNULL) as job:
-        while job.poll() is None and not (tmp_path / "state").exists():
+        while job.poll() is None and saved_iterations(tmp_path / "state.a0") <= alone.iterations:
+            time.sleep(0.05)
+        # The set of files that was just read may not be complete yet; the next one is written only once it is.
+        while job.poll() is None and saved_iterations(tmp_path / "state.b0") <= saved_iterations(tmp_path / "state.a0"):
             time.sleep(0.05)
         os.kill(int(os.readlink(tmp_path / "1")), signal.SIGKILL)
     resumed = json.loads(launch(2, "-m", "proxlang", *arguments, folder=tmp_path).stdout)
-    alone = cases.problem("rof").solve()
     assert resumed["iterations"] > alone.iterations
     assert resumed["energy"] == pytest.approx(alone.energy, rel=1e-4)

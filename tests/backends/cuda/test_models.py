@@ -103,7 +103,7 @@ def test_only_a_python_operator_leaves_the_device(in_simulator, name):
 
 def test_a_convolution_that_the_cpu_hands_to_an_fft_stays_on_the_device():
     model = proxlang.compile("grid y, x\ninput f[y, x], k[j, i]\nvar u[y, x]\nminimize sum(abs(conv(u, k) - f))")
-    problem = model.bind(f=np.ones((64, 64)), k=np.ones((41, 41)))
+    problem = model.bind(f=np.ones((64, 64)), k=np.eye(41))
     assert "host" in problem.explain() and "host" not in problem.explain(backend="cuda")
     assert "on the host" not in problem.emit(backend="cuda")
 
