@@ -22,6 +22,11 @@ POINTS_PER_CALL = 2048
 CACHE_BYTES = 6 << 20  # what one thread may count on in the last-level cache
 MAX_DEPTH = 8  # iterations in one sweep
 ALL_ROWS = 1 << 60
+_latest_batch = np.zeros(1, np.int64)  # the threads of a batch stay awake for a while, or until this changes
+
+
+def dismiss_threads() -> None:
+    _latest_batch[0] = 0
 
 
 @functools.cache
@@ -64,7 +69,7 @@ class Native:
         passes = [entry for kernel in kernels for entry in self._passes(kernel)]
         points = max(self._work(kernel) for kernel in kernels)
         self._threads = max(1, min(threads, points // POINTS_PER_THREAD))
-        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), *_waiting()]
+        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), *_waiting(), _latest_batch.ctypes.data]
         self._plan = self._hold(np.array([*head, *(number for entry in passes for number in entry)], np.int64))
 
     def _hold(self, array: NDArray[Any]) -> int:
@@ -128,10 +133,9 @@ class Native:
             work(0)
         except BaseException:
             barrier[0] = ALL_ROWS  # opens every barrier, or the others would wait for this thread for ever
-            raise
-        finally:
-            for other in others:
+            for other in others:  # otherwise the last barrier has shown that their work is done
                 other.result()
+            raise
 
 
 def host_runner(step: HostStep, memory: Memory) -> Callable[[NDArray[np.float64]], None]:

@@ -15,7 +15,7 @@ from proxlang.backends.cpu.native import atomic_increment, atomic_read, call_ker
 
 @cfunc(types.void(*[int64] * 6), cache=True, error_model="numpy")
 def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_address: Any, thread: Any) -> None:
-    """`plan` is as `program.Native` writes it: eight numbers, then function, table and rows for each pass.
+    """`plan` is as `program.Native` writes it: nine numbers, then function, table and rows for each pass.
 
     A sweep is a run of passes. Within a thread's slab, pass s trails pass s - 1 by `reach` rows, so rows are used again
     while they are in the cache. Towards a neighbouring slab each pass also stops `reach` rows earlier; the wedge that
@@ -24,9 +24,12 @@ def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_a
     plan, barrier = pointer(plan_address, int64), pointer(barrier_address, int64)
     passes, threads, per_sweep, reach, block, give_way = plan[0], plan[1], plan[2], plan[3], plan[4], plan[5]
     sleep, nap, done, arrivals = plan[6], plan[7], 0, 0
+    latest = pointer(plan[8], int64)
+    if thread == 0 and threads > 1:
+        latest[0] = barrier_address
     while done < passes * repeats:
         count = min(per_sweep, passes * repeats - done)
-        rows = plan[10 + 3 * (done % passes)]
+        rows = plan[11 + 3 * (done % passes)]
         low, high = rows * thread // threads, rows * (thread + 1) // threads
         wedge = 0
         while wedge < (2 if count > 1 and threads > 1 else 1):
@@ -40,7 +43,7 @@ def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_a
                     if wedge:
                         begin, end = low - lag, low + lag if thread else low - lag
                     if begin < end:
-                        call_kernel(plan[8 + 3 * current], plan[9 + 3 * current], scalars, begin, end)
+                        call_kernel(plan[9 + 3 * current], plan[10 + 3 * current], scalars, begin, end)
                     s, current = s + 1, current + 1
                     if current == passes:
                         current, scalars = 0, scalars + stride
@@ -50,5 +53,10 @@ def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_a
             while atomic_read(barrier) < arrivals:
                 spins += 1
                 if spins > 2000:
-                    call_plain(give_way if spins < 3000 else sleep, nap)
+                    call_plain(give_way if spins < 30000 else sleep, nap)
         done += count
+    # A core that has gone idle can take milliseconds to wake, in a virtual machine, and the next batch is near.
+    spins = 0
+    while thread and spins < 5000 and atomic_read(latest) == barrier_address:
+        call_plain(give_way, nap)
+        spins += 1

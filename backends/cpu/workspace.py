@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from proxlang.backends.base import Program
 from proxlang.backends.cpu.memory import Memory
-from proxlang.backends.cpu.program import CpuProgram, Native, host_runner
+from proxlang.backends.cpu.program import CpuProgram, Native, dismiss_threads, host_runner
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import HostStep, Kernel, Step
 
@@ -53,5 +53,6 @@ class CpuWorkspace:
             del self._memory.arrays[field]
 
     def close(self) -> None:
-        self._pool.shutdown()
+        dismiss_threads()
+        self._pool.shutdown(wait=False)
         self.keep_only([])
