@@ -36,11 +36,10 @@ class Converted(Op):
     """A sparse matrix as the host multiplies by it. As a node, it is made once."""
 
     dtype: str
-    transposed: bool
     absolute: bool
 
     def evaluate(self, node: Node, args: Sequence[Any], sizes: Sizes) -> Any:
-        matrix = (args[0].T.tocsr() if self.transposed else args[0]).astype(self.dtype, copy=False)
+        matrix = args[0].astype(self.dtype, copy=False)
         return abs(matrix) if self.absolute else matrix
 
 
@@ -112,7 +111,8 @@ class SparseInput(MatrixProduct):
         return math.prod(sizes.shape(self.sources)) + math.prod(sizes.shape(self.targets)) > LARGEST_IN_KERNEL
 
     def on_host(self, node: Node, evaluate: Evaluator, array: Array, transposed: bool, absolute: bool) -> Array:
-        matrix = evaluate(Node(Converted(array.dtype.name, transposed, absolute), [node.args[1]], ()))
+        given = Node(Transposed(), [node.args[1]], ()) if transposed else node.args[1]
+        matrix = evaluate(Node(Converted(array.dtype.name, absolute), [given], ()))
         sources, targets = (self.targets, self.sources) if transposed else (self.sources, self.targets)
         return _times(matrix.dot, array, len(sources), evaluate.sizes.shape(targets))
 

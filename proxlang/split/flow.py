@@ -62,6 +62,11 @@ class Steps:
         return [store.field.at() for store in stores]
 
 
+def _is_stored(value: Expr, space: Axes) -> bool:
+    """Whether it is just a field on this space, read at the kernel's own point."""
+    return value.op == "load" and value is value.data[0].at() and value.data[0].axes == space
+
+
 @dataclass(frozen=True)
 class _Kit:
     out: Steps
@@ -88,8 +93,7 @@ class _Kit:
 
     def stored(self, value: Expr, axes: Axes) -> Read:
         space = self.out.layout.space(axes)
-        is_stored = value.op == "load" and value is value.data[0].at() and value.data[0].axes == space
-        field = (value if is_stored else self.out.stored([value], [space])[0]).data[0]
+        field = (value if _is_stored(value, space) else self.out.stored([value], [space])[0]).data[0]
         return lambda index: field.at(self.renamed(index), inside=True)
 
     def table(self, node: Node, index: Index) -> Expr:
@@ -121,9 +125,7 @@ class _Kit:
         assert isinstance(op, Staged)
         given, made = (stage.axes, stage.args[0].axes) if transposed else (stage.args[0].axes, stage.axes)
         on_host, space = stage in layout.on_host, layout.space(given)
-        plain = all(
-            value.op == "load" and value is value.data[0].at() and value.data[0].axes == space for value in values
-        )
+        plain = all(_is_stored(value, space) for value in values)
         rereads = (op.rereads or transposed) and not op.stores_operand and any(value.free for value in values)
         if not plain and (on_host or rereads):
             values = self.out.stored(values, [space] * len(values))
