@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from proxlang.extend import register_atom, register_denoiser, register_operator
     from proxlang.model import Model, compile, load
     from proxlang.problem import Problem
-    from proxlang.solve.result import Progress, Result
+    from proxlang.run.result import Progress, Result
 
 __version__ = "0.1.0"
 __all__ = [

@@ -11,7 +11,7 @@ from proxlang.errors import InputError
 from proxlang.graph.call import FUNCTIONS, REGISTERED, Call, Function
 from proxlang.graph.node import Node
 from proxlang.operators._registered import operator_builder
-from proxlang.relax.denoiser import denoiser_builder
+from proxlang.outer.denoiser import denoiser_builder
 
 
 def _enter(name: str, arguments: str, build: Callable[[Call], Node]) -> None:

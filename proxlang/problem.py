@@ -22,11 +22,12 @@ from proxlang.graph.slab import Slab, Team
 from proxlang.identity import identity, input_digests
 from proxlang.mpi.results import gathered
 from proxlang.mpi.team import team_of
-from proxlang.relax.base import Strategy, choose_strategy
-from proxlang.solve.checkpoint import CheckpointFile
-from proxlang.solve.monitor import Monitor
-from proxlang.solve.options import Options, dtype_name
-from proxlang.solve.result import Outcome, Progress, Result
+from proxlang.pipeline import choose_strategy
+from proxlang.run.checkpoint import CheckpointFile
+from proxlang.run.monitor import Monitor
+from proxlang.run.options import Options, dtype_name
+from proxlang.run.result import Outcome, Progress, Result
+from proxlang.run.strategy import Strategy
 from proxlang.syntax.tree import Module
 
 _SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"}

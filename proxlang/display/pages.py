@@ -10,7 +10,7 @@ from proxlang.display.charts import chart
 from proxlang.display.figures import figure
 from proxlang.display.notation import formulas, symbol
 from proxlang.graph.axes import Axes
-from proxlang.solve.result import Result
+from proxlang.run.result import Result
 from proxlang.syntax.tree import Module
 
 _HEAD = """<!doctype html>

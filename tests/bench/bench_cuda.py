@@ -12,7 +12,7 @@ from proxlang.backends.cuda.device import Hardware, open_device
 from proxlang.backends.cuda.printer import print_kernel
 from proxlang.kernel.form import Kernel
 from proxlang.problems.demo import find, photograph, with_gaussian_noise
-from proxlang.solve.options import Options
+from proxlang.run.options import Options
 from tests.backends.cuda.assembly import assembled
 from tests.bench.harness import Skipped, best_times
 

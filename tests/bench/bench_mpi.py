@@ -22,7 +22,7 @@ def one_rank(folder):
     import proxlang
     from proxlang.mpi.results import write_slabs
     from proxlang.mpi.team import launched_team
-    from proxlang.solve.options import Options
+    from proxlang.run.options import Options
 
     team, model = launched_team(), proxlang.load("rof")
     model._bind_slabs(team, {"f": peers.noisy(peers.camera())})._solve(Options(), None)  # loads the kernels

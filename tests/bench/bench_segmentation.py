@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 import proxlang
+from proxlang.outer.entropy.descent import PERIOD, period
 from proxlang.problems.demo import photograph
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
-from proxlang.relax.entropy.descent import PERIOD, period
-from proxlang.solve.monitor import Monitor
-from proxlang.solve.options import Options
+from proxlang.run.monitor import Monitor
+from proxlang.run.options import Options
 from tests.bench.harness import Skipped, best_times
 
 

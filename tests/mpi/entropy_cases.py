@@ -14,11 +14,11 @@ from proxlang import cli
 from proxlang.graph.slab import Team
 from proxlang.mpi.results import gathered
 from proxlang.mpi.team import team_of
+from proxlang.outer.entropy.limits import Limits
+from proxlang.outer.entropy.rounding import nearest
 from proxlang.problems.partitions import junction_cost
-from proxlang.relax.entropy.limits import Limits
-from proxlang.relax.entropy.rounding import nearest
 from tests.mpi.cases import error_of, findings
-from tests.relax.entropy.models import BINARY, LABELS, noise
+from tests.outer.entropy.models import BINARY, LABELS, noise
 from tests.resuming import resumed_twice
 
 Y, X = np.mgrid[:71, :14]  # on two ranks, tall enough for two iterations between exchanges

@@ -10,9 +10,9 @@ import numpy as np
 
 import proxlang
 from proxlang import machine
-from proxlang.relax.lifting.components import Components
+from proxlang.engines.lifting.components import Components
+from tests.engines.lifting.models import POTTS_CHAIN, SQUARE, steps, text
 from tests.mpi.cases import error_of, findings
-from tests.relax.lifting.models import POTTS_CHAIN, SQUARE, steps, text
 from tests.resuming import resumed_twice
 
 RANDOM = np.random.default_rng(0)
@@ -38,10 +38,10 @@ def problem(name):
 
 def areas(comm):
     """Of the region of each point, under `LINKED`."""
+    from proxlang.engines.lifting.reading import read
     from proxlang.mpi.results import gathered
     from proxlang.mpi.team import team_of
     from proxlang.problem import bind_slabs
-    from proxlang.relax.lifting.reading import read
 
     energy = proxlang.compile(text("sum(abs(grad(u)))"))._energy
     model = read(energy, bind_slabs(energy, {"f": TEXTURE}, team_of(comm)).evaluate)

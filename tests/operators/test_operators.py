@@ -6,12 +6,12 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import proxlang
+from proxlang.engines.saddle.plan import plan_for
+from proxlang.engines.saddle.session import Session
 from proxlang.kernel.expr import ONE, add_up
 from proxlang.kernel.form import Store
-from proxlang.solve.monitor import Monitor
-from proxlang.solve.options import Options
-from proxlang.solve.plan import plan_for
-from proxlang.solve.session import Session
+from proxlang.run.monitor import Monitor
+from proxlang.run.options import Options
 from proxlang.split.flow import Forward, adjoint
 from proxlang.split.splitter import split
 from tests.oracles import operators as plain

@@ -69,8 +69,8 @@ def test_pointwise_terms_join_the_primal_step(text, duals):
 )
 def test_what_is_not_convex_is_named(term, message):
     from proxlang.binding import bind
-    from proxlang.relax.base import Convex
-    from proxlang.solve.options import Options
+    from proxlang.pipeline import Convex
+    from proxlang.run.options import Options
 
     binding = bind(proxlang.compile(f"{HEAD}minimize sum({term})")._energy, {"f": F})
     with pytest.raises(proxlang.ProxError, match=message):

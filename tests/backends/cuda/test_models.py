@@ -15,7 +15,7 @@ from proxlang.backends.cuda.printer import Printed, print_kernel
 from proxlang.backends.cuda.program import Launch
 from proxlang.backends.cuda.reduction import launched
 from proxlang.kernel.form import HostStep, Kernel, verify
-from proxlang.solve.options import Options
+from proxlang.run.options import Options
 from tests import tiny
 from tests.backends.cuda.assembly import assembled
 from tests.backends.cuda.simulation import assert_close, in_lockstep, launches_of

@@ -1,0 +1,64 @@
+"""Refuses a lifted problem that would not fit in memory, from its sizes alone."""
+
+import math
+
+import numpy as np
+
+from proxlang import machine
+from proxlang.backends.cpu.memory import pitch
+from proxlang.engines.lifting.hulls import outline_at_most
+from proxlang.engines.lifting.layout import groups, shortest_limited
+from proxlang.engines.lifting.reading import Model
+from proxlang.errors import InputError
+
+USABLE = 0.9  # of the machine's memory
+BYTES_PER_VALUE = 200  # for each channel and point: the data, the hull under way, the descent and the result
+
+
+def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> float:
+    """With the label counts cut to `most_labels`."""
+    intervals = [int(min(channel.labels, most_labels)) - 1 for channel in model.channels]
+    outline = outline_at_most(model, intervals)
+    per_interval = (3 if model.monotone else 6) + 2 * outline.knots - 2 + outline.curved * (outline.knots - 1)
+    numbers = tables = 0.0
+    per_interval += model.averaged * (4 + sum(len(group.axes) for group in groups(model)))
+    for group in groups(model):
+        pairs = 0.0
+        for n, penalty in group.members.items():
+            channel, count = model.channels[n], float(intervals[n])
+            longer = max(count + 1 - shortest_limited(penalty, (channel.high - channel.low) / count), 0)
+            pairs += longer * (longer + 1) / 2
+        per_interval += len(group.axes) * (2 if pairs else 1) + group.curved
+        numbers += pairs * (len(group.axes) + group.joined)
+        tables += 8 * pairs * max(intervals)
+    numbers += per_interval * float(sum(intervals))
+    points = math.prod(model.shape[:-1]) * pitch(model.shape[-1])
+    return points * (numbers * np.dtype(dtype).itemsize + BYTES_PER_VALUE * len(intervals)) + tables
+
+
+def _on_this_machine(model: Model, dtype: str, most_labels: float = math.inf) -> float:
+    return model.team.neighbours * bytes_needed(model, dtype, most_labels)
+
+
+def fits(model: Model, dtype: str, most_labels: float = math.inf) -> bool:
+    return model.team.all(_on_this_machine(model, dtype, most_labels) <= USABLE * machine.physical_memory())
+
+
+def size_text(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.3g} MiB"
+
+
+def check(model: Model, dtype: str) -> None:
+    """Not called by `bind`, which cannot know among how many machines the problem will be split."""
+    if fits(model, dtype):
+        return
+    labels = max(channel.labels for channel in model.channels)
+    fitting, failing = 1, min(labels, 2**40)
+    while failing - fitting > 1:
+        middle = (fitting + failing) // 2
+        fitting, failing = (middle, failing) if fits(model, dtype, middle) else (fitting, middle)
+    advice = f"{fitting} labels would fit" if fitting > 1 else "not even two labels would fit, so use a smaller grid"
+    raise InputError(
+        f"lifting with {labels} labels needs {size_text(_on_this_machine(model, dtype))} of memory, "
+        f"but this machine has {size_text(machine.physical_memory())}; {advice}"
+    )

@@ -1,0 +1,144 @@
+"""Compiles a data term to a kernel. It is evaluated hundreds of times, which takes NumPy longer than the solve."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from proxlang.atoms.elementary import Huber, HuberOp
+from proxlang.backends.base import Workspace
+from proxlang.engines.lifting.reading import Channel, Model
+from proxlang.graph import ops
+from proxlang.graph.axes import Array, Axes, aligned, without
+from proxlang.graph.node import Node, Unknown, walk
+from proxlang.kernel import expr
+from proxlang.kernel.expr import Expr, Field, add_up, clip, coord, equal, integer, lift, real, size, where
+from proxlang.kernel.form import HostStep, Kernel, Step, Store
+from proxlang.operators.sampling import Sample
+
+MOST_OPERATIONS = 1500  # beyond this, compiling takes longer than NumPy
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {"abs": abs, "maximum": expr.maximum, "minimum": expr.minimum}
+_FUNCTIONS |= {name: functools.partial(expr.call, name) for name in ("sqrt", "exp", "log", "floor", "sin", "cos")}
+_RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {"==": equal, "!=": lambda a, b: ~equal(a, b)}
+_RELATIONS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def kernel_axes(space: Axes) -> Axes:
+    return tuple("tzyx"[-len(space) :])
+
+
+class _NoKernel(Exception):
+    pass
+
+
+class Cost:
+    """`step` writes the data term at the values in `trial` to `value`."""
+
+    def __init__(self, model: Model, channel: Channel, dtype: str) -> None:
+        self.model, self.channel = model, channel
+        # A bound rests on an exact term, so that gets all the digits.
+        self.dtype = "float64" if channel.pieces.exact else dtype
+        self._names = dict(zip(model.space, kernel_axes(model.space), strict=True))
+        grid, self._tag = kernel_axes(model.space), model.number(channel.name)
+        self.trial, self.value = (Field(f"{name}{self._tag}", grid, self.dtype) for name in ("trial", "cost"))
+        self.sizes: dict[str, int] = {}
+        self._data: dict[Node, tuple[Field, Axes]] = {}
+        self._translate = functools.cache(self._translated)
+        self.step: Step = HostStep("cost", (self.trial,), (self.value,), lambda trial: [self.in_numpy(trial)])
+        try:
+            if sum(bool(node.unknowns) for node in walk([channel.cost])) > MOST_OPERATIONS:
+                raise _NoKernel
+            kernel = Kernel("cost", grid, self.dtype, (Store(self.value, self._translate(channel.cost)),))
+            if len(kernel.nodes) > MOST_OPERATIONS:
+                raise _NoKernel
+            self.step = kernel
+        except _NoKernel:
+            self._data.clear()
+
+    def in_numpy(self, values: Array) -> Array:
+        cost = self.channel.cost
+        result = self.model.evaluate.having({self.channel.name: np.broadcast_to(values, self.model.shape)})(cost)
+        return np.broadcast_to(aligned(result, cost.axes, self.model.space), self.model.shape)
+
+    def upload(self, workspace: Workspace) -> None:
+        evaluate = self.model.evaluate
+
+        @functools.cache
+        def value(node: Node) -> Array:
+            """The entries of a stack of features are picked from one evaluation."""
+            if isinstance(node.op, ops.Pick) and evaluate.sizes.slab.axis not in node.op.axes:
+                return np.asarray(node.op.evaluate(node, [value(node.args[0])], evaluate.sizes))
+            return np.asarray(evaluate(node))
+
+        for node, (field, axes) in self._data.items():
+            with np.errstate(over="ignore"):
+                workspace.upload(field, aligned(value(node), node.axes, axes))
+        value.cache_clear()
+
+    def _axis(self, axis: str) -> str:
+        if axis not in self._names:
+            self._names[axis] = f"a{self._tag}_{len(self.sizes)}"
+            self.sizes[self._names[axis]] = self.model.evaluate.sizes[axis]
+        return self._names[axis]
+
+    def _field(self, node: Node) -> Field:
+        if node not in self._data:
+            axes = without(node.axes, self.model.space) + tuple(a for a in self.model.space if a in node.axes)
+            field = Field(f"data{self._tag}_{len(self._data)}", tuple(map(self._axis, axes)), self.dtype)
+            self._data[node] = field, axes
+        return self._data[node][0]
+
+    def _translated(self, node: Node) -> Expr:
+        op = node.op
+        if isinstance(op, ops.Coordinate):
+            return real(coord(self._axis(op.axis)))
+        if not node.unknowns:
+            return self._field(node).at()
+        if isinstance(op, Unknown):
+            return self.trial.at()
+        if isinstance(op, Sample):
+            return self._interpolated(node, op)
+        if isinstance(op, ops.Pow):
+            return self._power(self._translate(node.args[0]), ops.literal(node.args[1]))
+        args = [self._translate(arg) for arg in node.args]
+        if isinstance(op, ops.Add):
+            return add_up(args)
+        if isinstance(op, ops.Neg):
+            return -args[0]
+        if isinstance(op, ops.Mul | ops.Div):
+            return args[0] * args[1] if isinstance(op, ops.Mul) else args[0] / args[1]
+        if isinstance(op, ops.Compare):
+            return real(_RELATIONS[op.relation](*args))
+        if isinstance(op, ops.Where):
+            return where(equal(args[0], 0.0), args[2], args[1])
+        if isinstance(op, HuberOp):
+            return Huber().value(args[0], (args[1],))
+        if isinstance(op, ops.Ufunc) and op.name in _FUNCTIONS:
+            return _FUNCTIONS[op.name](*args)
+        raise _NoKernel
+
+    def _power(self, base: Expr, exponent: float | None) -> Expr:
+        if exponent is None or not abs(exponent) <= 8 or (2 * exponent) % 1:
+            raise _NoKernel
+        factors = [base] * int(abs(exponent)) + [expr.sqrt(base)] * bool(exponent % 1)
+        product = functools.reduce(operator.mul, factors, lift(1.0))
+        return product if exponent >= 0 else 1 / product
+
+    def _interpolated(self, node: Node, op: Sample) -> Expr:
+        field, choices = self._field(node.args[0]), list[list[tuple[str, Expr, Expr]]]()
+        for axis, position in zip(op.axes, node.args[1:], strict=True):
+            name = self._axis(axis)
+            if position.op != ops.Coordinate(axis):
+                place = clip(self._translate(position), 0.0, real(size(name) - 1))
+                below = integer(place)
+                share = place - real(below)
+                choices.append([(name, below, 1 - share), (name, below + 1, share)])
+        return add_up(
+            math.prod((weight for _, _, weight in corner), start=field.at({name: k for name, k, _ in corner}))
+            for corner in itertools.product(*choices)
+        )

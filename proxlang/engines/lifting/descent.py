@@ -1,0 +1,235 @@
+"""Local descent on the energy as written: each point tries a new value, and keeps it if the energy falls."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from proxlang.backends.base import Workspace
+from proxlang.engines.lifting.costs import Cost, kernel_axes
+from proxlang.engines.lifting.hulls import rounded
+from proxlang.engines.lifting.penalties import Penalty
+from proxlang.engines.lifting.reading import Model
+from proxlang.graph.axes import Array
+from proxlang.kernel.expr import (
+    EPSILON,
+    TINY,
+    Expr,
+    Field,
+    add_up,
+    call,
+    clip,
+    coord,
+    equal,
+    maximum,
+    minimum,
+    real,
+    scalar,
+    size,
+    sqrt,
+    where,
+)
+from proxlang.kernel.form import Kernel, Step, Store, Total
+
+ENERGY = Field("energy", (), "float64")
+MOST_ROUNDS = 40
+STEPS_PER_ROUND = 4  # of each channel
+Offset = Mapping[str, int]
+
+
+def _read(array: Field, offset: Offset) -> Expr:
+    return array.at({axis: coord(axis) + step for axis, step in offset.items()})
+
+
+class Descent:
+    """Proposals are the values of a neighbour, or a step along one channel. Each point has its own step, which doubles
+    after a success, and halves and turns round after a failure."""
+
+    def __init__(self, model: Model, dtype: str) -> None:
+        self.model, self.dtype, self.grid = model, dtype, kernel_axes(model.space)
+        tied = {axis for penalty in model.penalties for axis in penalty.axes}
+        self._neighbours = [
+            (name, step) for name, axis in zip(self.grid, model.space, strict=True) if axis in tied for step in (-1, 1)
+        ]
+        self.costs = [Cost(model, channel, dtype) for channel in model.channels]
+        self.precision = max(cost.dtype for cost in self.costs)
+        count = range(len(self.costs))
+        self.u, self.stride = ([Field(f"{name}{n}", self.grid, dtype) for n in count] for name in ("u", "stride"))
+        self.paid, self.taken = Field("paid", self.grid, self.precision), Field("taken", self.grid, dtype)
+        self._numbers: dict[Field, Array] = {}
+        self.bounds = [
+            (rounded(np.array(c.low), dtype, 1), rounded(np.array(c.high), dtype, -1)) for c in model.channels
+        ]
+        self.evaluation: list[Step] = [cost.step for cost in self.costs]
+        self.adoption, self.proposal, self.moves = [self._adopt()], [self._propose()], [self._judge(), self._commit()]
+        self.scoring = [self._score()]
+
+    @property
+    def steps(self) -> list[Step]:
+        return [*self.proposal, *self.evaluation, *self.moves, *self.adoption, *self.scoring]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {axis: length for cost in self.costs for axis, length in cost.sizes.items()}
+
+    def _number(self, name: str, values: Array) -> Field:
+        array = Field(name, self.grid if np.ndim(values) else (), self.precision)
+        self._numbers[array] = values
+        return array
+
+    def _penalty(self, k: int, penalty: Penalty, offset: Offset, value: Callable[[int, Offset], Expr]) -> Expr:
+        """The regulariser at the point that lies at `offset` from here."""
+        parts = []
+        for j, n in enumerate(map(self.model.number, penalty.channels)):
+            slopes = []
+            for axis in (self.grid[self.model.space.index(axis)] for axis in penalty.axes):
+                ahead = {**offset, axis: offset.get(axis, 0) + 1}
+                slopes.append(where(coord(axis) + ahead[axis] < size(axis), value(n, ahead) - value(n, offset), 0.0))
+            square = add_up(slope * slope for slope in slopes)
+            length = abs(slopes[0]) if len(slopes) == 1 else sqrt(square)
+            alpha = None if penalty.alpha is None else _read(self._number(f"alpha{k}_{j}", penalty.alpha[j]), offset)
+            lam = None if penalty.lam is None else _read(self._number(f"lam{k}", penalty.lam), offset)
+            if alpha is not None and lam is not None:
+                dual = minimum(lam, 2 * alpha * length)
+                part = dual * (length - dual / maximum(4 * alpha, TINY))
+            else:
+                part = add_up(weight * x for weight, x in ((alpha, square), (lam, length)) if weight is not None)
+            parts.append(where(square > 0, part, 0.0))
+        total = add_up(parts)
+        return total if penalty.nu is None else minimum(total, _read(self._number(f"nu{k}", penalty.nu), offset))
+
+    def _present(self, n: int, offset: Offset) -> Expr:
+        return _read(self.u[n], offset)
+
+    def _tried(self, n: int, offset: Offset) -> Expr:
+        return self._present(n, offset) if any(offset.values()) else self.costs[n].trial.at()
+
+    def _around(self, value: Callable[[int, Offset], Expr]) -> Expr:
+        """All the regularisers that read this point."""
+        parts = []
+        for k, penalty in enumerate(self.model.penalties):
+            parts.append(self._penalty(k, penalty, {}, value))
+            for axis in (self.grid[self.model.space.index(axis)] for axis in penalty.axes):
+                parts.append(where(coord(axis) > 0, self._penalty(k, penalty, {axis: -1}, value), 0.0))
+        return add_up(parts)
+
+    @property
+    def _offered(self) -> Expr:
+        return add_up(cost.value.at() for cost in self.costs)
+
+    def _adopt(self) -> Kernel:
+        stores = [Store(u, cost.trial.at()) for u, cost in zip(self.u, self.costs, strict=True)]
+        return Kernel("adopt", self.grid, self.precision, (*stores, Store(self.paid, self._offered)))
+
+    def _score(self) -> Kernel:
+        parts = [self._penalty(k, penalty, {}, self._present) for k, penalty in enumerate(self.model.penalties)]
+        return Kernel("score", self.grid, "float64", totals=(Total(ENERGY, "sum", add_up([self.paid.at(), *parts])),))
+
+    def _propose(self) -> Kernel:
+        """Moves 0, 1, ... step along a channel; -1, -2, ... copy a neighbour."""
+        move, stores = scalar(0, "move"), []
+        for n, (u, cost) in enumerate(zip(self.u, self.costs, strict=True)):
+            value = where(equal(move, n), u.at() + self.stride[n].at(), u.at())
+            for k, (axis, step) in enumerate(self._neighbours):
+                inside = (coord(axis) + step >= 0) & (coord(axis) + step < size(axis))
+                value = where(equal(move, -1 - k) & inside, _read(u, {axis: step}), value)
+            low, high = (self._number(f"bound{n}_{k}", bound).at() for k, bound in enumerate(self.bounds[n]))
+            stores.append(Store(cost.trial, clip(value, low, high)))
+        return Kernel("propose", self.grid, self.dtype, tuple(stores))
+
+    @property
+    def _my_turn(self) -> Expr:
+        """No regulariser reads two points of one colour, so all of them can move at once."""
+        colours = len(self.grid) + 1
+        number = real(add_up(coord(axis) * (k + 1) for k, axis in enumerate(self.grid)))
+        return equal(number - colours * call("floor", (number + 0.5) / colours), scalar(1, "colour"))
+
+    def _judge(self) -> Kernel:
+        before, after = self.paid.at() + self._around(self._present), self._offered + self._around(self._tried)
+        better = after + 8 * EPSILON * abs(after) < before
+        outcome = where(self._my_turn, where(better, 1.0, -1.0), 0.0)
+        return Kernel("judge", self.grid, self.precision, (Store(self.taken, outcome),))
+
+    def _commit(self) -> Kernel:
+        taken, move = self.taken.at(), scalar(0, "move")
+        stores = [Store(self.paid, where(taken > 0, self._offered, self.paid.at()))]
+        for n, (u, stride, cost) in enumerate(zip(self.u, self.stride, self.costs, strict=True)):
+            factor = where(equal(move, n), where(taken > 0, 2.0, where(taken < 0, -0.5, 1.0)), 1.0)
+            stores += [Store(u, where(taken > 0, cost.trial.at(), u.at())), Store(stride, stride.at() * factor)]
+        return Kernel("commit", self.grid, self.precision, tuple(stores))
+
+    def bind(self, workspace: Workspace) -> None:
+        """Compiles."""
+        self._workspace = workspace
+        self._evaluate = [workspace.program([step]) for step in self.evaluation]
+        self._offer = workspace.program([*self.proposal, *self.evaluation])
+        self._take = workspace.program([*self.evaluation, *self.adoption])
+        self._move, self._total = workspace.program(self.moves), workspace.program(self.scoring)
+
+    def upload(self) -> None:
+        for cost in self.costs:
+            cost.upload(self._workspace)
+        for array, values in self._numbers.items():
+            self._workspace.upload(array, values)
+        self.constant = self.model.evaluate.number(self.model.constant)
+
+    def cost(self, n: int, values: Array) -> Array:
+        """Channel n's data term at these values."""
+        self._workspace.upload(self.costs[n].trial, values)
+        self._evaluate[n].run()
+        result = self._workspace.download(self.costs[n].value)
+        # The language has 0 * inf = 0, which only NumPy's evaluation observes.
+        return self.costs[n].in_numpy(values) if self.model.team.any(np.isnan(result.min())) else result
+
+    @property
+    def data_terms(self) -> list[Callable[[Array], Array]]:
+        return [functools.partial(self.cost, n) for n in range(len(self.costs))]
+
+    def admissible(self, parts: list[Array]) -> list[Array]:
+        return [np.clip(part.astype(self.dtype), *bounds) for part, bounds in zip(parts, self.bounds, strict=True)]
+
+    def _put(self, parts: list[Array]) -> None:
+        for cost, part in zip(self.costs, self.admissible(parts), strict=True):
+            self._workspace.upload(cost.trial, part)
+
+    def _energy(self) -> float:
+        self._total.run()
+        return self._workspace.read([ENERGY])[0] + self.constant
+
+    def start_at(self, parts: list[Array]) -> float:
+        """Returns the energy there."""
+        self._put(parts)
+        self._take.run()
+        energy = self._energy()
+        return self.model.written(self.admissible(parts)) if np.isnan(energy) else energy
+
+    def _try(self, move: int) -> None:
+        self._move.run(np.array([(move, colour) for colour in range(len(self.grid) + 1)], np.float64))
+
+    def offer(self, parts: list[Array]) -> None:
+        self._put(parts)
+        for program in self._evaluate:
+            program.run()
+        self._try(-1)
+
+    def run(self, tol: float, stopped: Callable[[], bool]) -> list[Array]:
+        """Descends until a round gains less than `tol`, relatively."""
+        channels, energy = self.model.channels, self._energy()
+        moves = [*range(-len(self._neighbours), 0), *list(range(len(channels))) * STEPS_PER_ROUND]
+        idle = 0
+        for done in range(MOST_ROUNDS):
+            if done % 2 == 0:
+                # Steps die down at a kink; fresh ones of changing size get out of it when the neighbours have moved.
+                for stride, channel in zip(self.stride, channels, strict=True):
+                    size_now = (channel.high - channel.low) * 0.02 * 0.31 ** (done // 2 % 4)
+                    self._workspace.upload(stride, size_now if done % 4 else -size_now)
+            for move in moves:
+                self._offer.run(np.array([[move]], np.float64))
+                self._try(move)
+            before, energy = energy, self._energy()
+            idle = 0 if before - energy > tol * abs(energy) else idle + 1
+            if idle > 2 or stopped():
+                break
+        return [self._workspace.download(u) for u in self.u]

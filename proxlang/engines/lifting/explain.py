@@ -1,0 +1,51 @@
+"""What `proxc explain` says about a lifted model."""
+
+from proxlang.engines.lifting.capacity import bytes_needed, check, size_text
+from proxlang.engines.lifting.costs import Cost
+from proxlang.engines.lifting.layout import Layout
+from proxlang.engines.lifting.reading import Channel, Model
+from proxlang.graph.axes import shown
+from proxlang.kernel.form import HostStep
+
+
+def _data_term(model: Model, channel: Channel) -> list[str]:
+    pieces = channel.pieces
+    if model.classical == "sampled":
+        treatment = "taken at the labels"
+    elif pieces.exact:
+        treatment = f"piecewise {'quadratic' if pieces.degree == 2 else 'linear'}, treated exactly"
+    else:
+        treatment = f"sampled at {len(pieces.stops)} values or more"
+    if model.classical != "sampled":
+        treatment += ", min-pooled around each label" if model.classical else ", convexified on each interval"
+    on_host = isinstance(Cost(model, channel, "float32").step, HostStep)
+    return [
+        f"  {channel.name} in [{channel.low:g}, {channel.high:g}], {channel.labels} labels",
+        f"    data term {channel.cost}",
+        f"    {treatment}" + ("; evaluated on the host, in NumPy" if on_host else ""),
+    ]
+
+
+def describe(model: Model) -> str:
+    check(model, "float32")
+    duals = "piecewise-constant duals (classical)" if model.classical else "piecewise-linear duals (sublabel-accurate)"
+    lines = [f"Relaxation: lifting with {duals}"]
+    lines += [line for channel in model.channels for line in _data_term(model, channel)]
+    for penalty in model.penalties:
+        shared = ", with one jump set" if len(penalty.channels) > 1 else ""
+        lines.append(
+            f"  {penalty.kind} of {', '.join(penalty.channels)} along {', '.join(map(shown, penalty.axes))}{shared}"
+        )
+    layout, reason = Layout(model, "float32"), model.why_no_bound()
+    pairs = sum(len(flux.pairs) for flux in layout.fluxes)
+    restarts = " and restarts from the mean" if model.averaged else ""
+    lines += [
+        "Saddle problem: min over v, max over P and q of Σᵢ ⟨∇vᵢ, Pᵢ⟩ + Σⱼ qⱼ (vⱼ - vⱼ₋₁)",
+        f"  At each point: {layout.begins[-1]} intervals, and {pairs} constraints |Pᵢ + … + Pⱼ| ≤ ν on longer jumps",
+        f"  Memory: at most {size_text(bytes_needed(model, 'float32'))} in float32",
+        f"Method: primal-dual\n  Over-relaxed, with diagonal steps{restarts}. The hulls are built once, on the host.",
+        "Rounding: the better of mean and median, then local descent on the energy as written"
+        + ("; flat regions are merged on the host" if model.has_potts else ", in narrowing windows and point by point"),
+        f"Bound: relaxed_bound only, since {reason}" if reason else "Bound: it holds for the energy as written",
+    ]
+    return "\n".join(lines)

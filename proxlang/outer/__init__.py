@@ -1,0 +1,8 @@
+"""Outer loops: each solves a non-convex model by a sequence of simpler problems, which it hands to the pipeline.
+
+A module here enters its strategy with `@strategy`; nothing else needs to name it.
+"""
+
+from proxlang.graph.call import import_definitions
+
+import_definitions(__name__, __path__)

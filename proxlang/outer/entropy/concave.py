@@ -1,0 +1,222 @@
+"""Finds the concave terms of an energy."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from proxlang.atoms.base import RULES, Known, Match, Requirement, Scalar, Traits
+from proxlang.atoms.each import Each
+from proxlang.atoms.elementary import Square, squared
+from proxlang.atoms.logarithms import Entropy, NegativeEntropy, NegativeLog
+from proxlang.atoms.norms import as_euclidean
+from proxlang.atoms.smooth import Smooth, x_log_x
+from proxlang.atoms.written import recognise_written
+from proxlang.errors import ModelError
+from proxlang.graph import ops
+from proxlang.graph.axes import without
+from proxlang.graph.node import Node, Unknown, rewriter, walk
+from proxlang.kernel.expr import Expr, clip, log, maximum
+from proxlang.split.terms import MOST_PARTS, Terms, peel
+
+# A slope that is infinite at the end of its domain is taken this far inside. For a discrete unknown, the steeper
+# slope would pin boundaries where they are; its entropy is zero in the end either way.
+FLOOR, DISCRETE_FLOOR = 1e-6, 1e-3
+
+
+@dataclass(frozen=True)
+class NegativeBinaryEntropy(Scalar):
+    """Both halves together need one logarithm and one array of slopes."""
+
+    traits: ClassVar[Traits] = Traits(half_line=True)
+
+    def value(self, z: Expr, k: Known) -> Expr:
+        return x_log_x(z) + x_log_x(1 - z)
+
+    def slope(self, z: Expr, k: Known) -> Expr:
+        return log(z / (1 - z))
+
+
+@dataclass(frozen=True)
+class Concave:
+    """The sum of `weight * node`, where `node = factor * f(argument)` for a convex f.
+
+    The argument is affine; or it is a norm or a squared norm, and then the term rises with it.
+    """
+
+    node: Node
+    weight: Node
+    f: Scalar
+    argument: Node
+    factor: Node = ops.const(-1)
+    parameters: tuple[Node, ...] = ()
+    requirements: tuple[Requirement, ...] = ()
+    floor: float = FLOOR
+
+    @property
+    def depth(self) -> Node:
+        """The term is minus this times f, so it is concave where this is positive."""
+        return ops.neg(ops.mul(self.weight, self.factor))
+
+    @property
+    def is_entropy(self) -> bool:
+        return isinstance(self.f, NegativeEntropy | NegativeBinaryEntropy)
+
+    def slope(self, z: Expr, known: Known) -> Expr:
+        """Of f."""
+        if isinstance(self.f, NegativeBinaryEntropy):
+            return self.f.slope(clip(z, self.floor, 1 - self.floor), known)
+        return self.f.slope(maximum(z, self.floor) if self.f.describe().half_line else z, known)
+
+    def at(self, value: Node) -> Node:
+        """The weighted node with data in the place of its argument, on no more axes than that takes."""
+
+        def replaced(node: Node) -> Node:
+            if node == self.argument or not node.unknowns:
+                return value if node.unknowns else node
+            assert isinstance(node.op, ops.Entrywise)
+            return node.op(*map(replaced, node.args))
+
+        return ops.mul(self.weight, replaced(self.node))
+
+
+def summed(node: Node, weight: Node) -> Node:
+    return ops.total(ops.mul(weight, node), node.axes)
+
+
+def entropy_term(entropy: Node, weight: Node) -> Concave:
+    """`entropy` is a call of `entropy`."""
+    assert isinstance(entropy.op, Entropy)
+    (share,) = entropy.args
+    shares = [share, ops.sub(ops.ONE, share)] if entropy.op.binary else [share]
+    node = ops.neg(ops.add(*(ops.mul(part, ops.LOG(part)) for part in shares))).written_at(entropy.span)
+    return Concave(node, weight, NegativeBinaryEntropy() if entropy.op.binary else NegativeEntropy(), share)
+
+
+def _sign(node: Node) -> int:
+    """Of data as it is written, taking every name for positive; 0 if that does not settle it."""
+    if (number := ops.literal(node)) is not None:
+        return (number > 0) - (number < 0)
+    if isinstance(node.op, ops.Neg):
+        return -_sign(node.args[0])
+    if isinstance(node.op, ops.Mul | ops.Div):
+        return _sign(node.args[0]) * _sign(node.args[1])
+    if isinstance(node.op, ops.Add | ops.Sum | ops.Broadcast):
+        signs = set(map(_sign, node.args))
+        return signs.pop() if len(signs) == 1 else 0
+    return 1
+
+
+def _is_convex(node: Node, weight: Node) -> bool:
+    terms = Terms()
+    try:
+        terms.add(node, weight, node.axes)
+    except ModelError:
+        return False
+    return all(_sign(term.weight) >= 0 for term, _ in terms.atoms)
+
+
+def _leaves(node: Node, weight: Node) -> Iterator[tuple[Node, Node]]:
+    """Nodes and weights whose products, summed over each node's axes, add up to the same."""
+    data, core = peel(node) if node.unknowns else (ops.ONE, node)
+    base = squared(node)
+    if node.affine:
+        parts = []
+    elif core != node:
+        parts = [(core, ops.mul(weight, data))]
+    elif isinstance(node.op, ops.Sum):
+        yield from _leaves(node.args[0], weight)
+        return
+    elif base is not None and isinstance(base.op, ops.Norm):
+        yield from _leaves(ops.square(base.args[0]).written_at(node.span), weight)
+        return
+    elif isinstance(node.op, ops.Add | ops.Broadcast) and not (node.axes and _is_convex(node, weight)):
+        parts = [(arg, weight) for arg in node.args]
+    else:
+        parts = []
+    for part, factor in parts:
+        yield from _leaves(part, ops.total(factor, without(node.axes, part.axes)))
+    if not parts:
+        yield node, weight
+
+
+def _is_smooth(match: Match) -> bool:
+    plain = match.rest == ops.ZERO and match.pieces[0].node.affine
+    return plain and isinstance(match.atom, Each) and isinstance(match.atom.f, Smooth | Square | NegativeLog)
+
+
+def _from_match(node: Node, weight: Node, match: Match, argument: Node) -> Concave:
+    assert isinstance(match.atom, Each)
+    return Concave(node, weight, match.atom.f, argument, match.factor, match.parameters, match.requirements)
+
+
+def norm_in(argument: Node) -> tuple[Match, bool] | None:
+    """The Euclidean norm of affine pieces that `argument` is, and whether it is squared."""
+    base = squared(argument)
+    norm = as_euclidean(argument if base is None else ops.ABS(base))
+    return (norm, base is not None) if norm and all(piece.node.affine for piece in norm.pieces) else None
+
+
+def _of_a_norm(node: Node, weight: Node) -> Concave | None:
+    """A concave, rising function of a norm or its square, such as `log(1 + abs(t))`."""
+    argument = next((part for part in walk([node]) if not part.affine and norm_in(part)), None)
+    if argument is None or argument == node:
+        return None
+    length = Node(Unknown("#length"), [], argument.axes)
+    outer = rewriter(lambda part: length if part == argument else None)(node)
+    smooth = all(
+        part.affine or isinstance(part.op, ops.Add | ops.Neg | ops.Mul | ops.Div | ops.Pow) or part.op in _FUNCTIONS
+        for part in walk([outer])
+    )
+    entrywise = all(part == length or isinstance(part.op, ops.Entrywise) for part in walk([outer]) if part.unknowns)
+    if outer.unknowns != length.unknowns or not (smooth and entrywise) or _is_convex(node, weight):
+        return None
+    from proxlang.outer.entropy._rising import concave_and_rising  # sympy takes a while to load
+
+    match = concave_and_rising(outer, length)
+    return _from_match(node, weight, match, argument) if match else None
+
+
+_FUNCTIONS = (ops.SQRT, ops.EXP, ops.LOG)
+
+
+def _read(node: Node, weight: Node) -> Concave | None:
+    if node.affine:
+        return None
+    if isinstance(node.op, Entropy):
+        return entropy_term(node, weight) if node.args[0].affine else None
+    match = next(filter(None, (recognise(node) for recognise in RULES)), None)
+    if match is None or not all(piece.node.affine for piece in match.pieces):
+        match = recognise_written(node)
+    if match is None:
+        return _of_a_norm(node, weight)
+    return _from_match(node, weight, match, match.pieces[0].node) if _is_smooth(match) else None
+
+
+@functools.lru_cache(maxsize=64)
+def separate(objective: Node, _source: object) -> tuple[tuple[Node, ...], tuple[Concave, ...]]:
+    """Scalars that are left to the splitter, and the terms that are written with a concave sign.
+
+    `_source` keeps apart equal models from different files, whose errors point to different places.
+    """
+    weights: dict[Node, Node] = {}
+    for count, (node, weight) in enumerate(_leaves(objective, ops.ONE)):
+        if count > MOST_PARTS:
+            return (objective,), ()
+        weights[node] = ops.add(weights.get(node, ops.ZERO), weight)
+    rest, concave = [], []
+    for node, weight in weights.items():
+        term = _read(node, weight)
+        if term and _sign(term.depth) > 0:
+            concave.append(term)
+        else:
+            rest.append(summed(node, weight))
+    return (tuple(rest), tuple(concave)) if concave else ((objective,), ())
+
+
+def with_weight_added(terms: tuple[Concave, ...], extra: Concave) -> tuple[Concave, ...]:
+    if all(term.node != extra.node for term in terms):
+        return (*terms, extra)
+    return tuple(replace(t, weight=ops.add(t.weight, extra.weight)) if t.node == extra.node else t for t in terms)

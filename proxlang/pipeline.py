@@ -1,0 +1,50 @@
+"""What a strategy offers, and how one is chosen."""
+
+from proxlang.engines.saddle.convex import ConvexSolver, solve_convex
+from proxlang.engines.saddle.survey import check_data
+from proxlang.errors import suggestion
+from proxlang.graph.energy import Energy
+from proxlang.graph.evaluate import Evaluator
+from proxlang.kernel.form import Step
+from proxlang.run.monitor import Monitor
+from proxlang.run.options import Options
+from proxlang.run.result import Outcome
+from proxlang.run.strategy import STRATEGIES, Strategy, strategy
+from proxlang.split.splitter import split
+
+
+@strategy
+class Convex(Strategy):
+    """The model as it stands."""
+
+    priority = -100
+    resumes = spreads = True
+
+    def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
+        super().__init__(energy, evaluate, options)
+        check_data(split(energy, evaluate.sizes, options.host_is_near), evaluate)
+
+    @classmethod
+    def claims(cls, energy: Energy) -> bool:
+        return True
+
+    def _solver(self) -> ConvexSolver:
+        return ConvexSolver(self.energy, self.evaluate, self.options, Monitor(self.options))
+
+    def explain(self) -> str:
+        return self._solver().explain()
+
+    def kernels(self) -> list[Step]:
+        return self._solver().kernels()
+
+    def solve(self, monitor: Monitor) -> Outcome:
+        return solve_convex(self.energy, self.evaluate, self.options, monitor, self.checkpoint)
+
+
+def choose_strategy(energy: Energy) -> type[Strategy]:
+    names = [kind.name for kind in STRATEGIES if kind.name]
+    for relaxation in energy.relaxations:
+        if relaxation.strategy not in names:
+            hint = suggestion(relaxation.strategy, names) or (f"; there are {', '.join(names)}" if names else "")
+            raise relaxation.span.error(f"this release has no strategy '{relaxation.strategy}'{hint}")
+    return max((kind for kind in STRATEGIES if kind.claims(energy)), key=lambda kind: kind.priority)

@@ -1,0 +1,96 @@
+"""The budget of one call of `solve`: iterations, time, the callback and Ctrl-C."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from proxlang.graph.slab import Team
+from proxlang.run.options import DEFAULT_MAX_ITER, Options
+from proxlang.run.result import Progress
+
+HEARTBEAT = 0.25  # seconds between calls of the callback, if stopping tests are rarer than that
+BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
+
+
+class Monitor:
+    """A strategy that solves several problems passes the same monitor to them all."""
+
+    def __init__(self, options: Options, team: Team | None = None) -> None:
+        self._options, self.team = options, team or Team()
+        self._started = time.perf_counter()
+        self._interrupted = False
+        self._last_call = 0.0
+        self.iterations = 0
+        self.history: list[Progress] = []
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def iterations_left(self) -> int:
+        return (self._options.max_iter or DEFAULT_MAX_ITER) - self.iterations
+
+    @property
+    def stop(self) -> str | None:
+        """The status with which the run must end now, if any."""
+        interrupted, seconds = self.team.max([self._interrupted, self.seconds])
+        if interrupted:
+            return "interrupted"
+        if self._options.time_limit is not None and seconds >= self._options.time_limit:
+            return "time_limit"
+        return "max_iter" if self.iterations_left <= 0 else None
+
+    def next_batch(self, count: int, started: float) -> int:
+        """How much to do in one native call, if `count` was done since `started`, a reading of `seconds`."""
+        return max(1, int(BATCH_SECONDS * count / (self.team.max(self.seconds - started) + 1e-9)))
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Stops the clock."""
+        start, started = time.perf_counter(), self._started
+        try:
+            yield
+        finally:
+            self._started = started + time.perf_counter() - start
+
+    def report(self, energy: float, lower_bound: float | None, error: float) -> None:
+        if self.history and (self.history[-1].iteration, self.history[-1].energy) == (self.iterations, energy):
+            self.history.pop()  # a resumed run repeats its last test
+        self.history.append(Progress(self.iterations, self.seconds, energy, lower_bound, error))
+        self._call(self.history[-1])
+
+    def beat(self) -> None:
+        """Between tests, the callback sees the last figures again; it can then still stop a long stretch."""
+        if self.history and self.seconds - self._last_call > HEARTBEAT:
+            self._call(replace(self.history[-1], iteration=self.iterations, seconds=self.seconds))
+
+    def _call(self, progress: Progress) -> None:
+        self._last_call = progress.seconds
+        try:
+            self._interrupted |= bool(self._options.callback and self._options.callback(progress))
+        except KeyboardInterrupt:
+            self._interrupted = True
+
+    @contextlib.contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C ends the run with a result; a second one raises as usual."""
+        in_charge = threading.current_thread() is threading.main_thread()
+        if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def note(*_: object) -> None:
+            self._interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

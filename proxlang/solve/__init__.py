@@ -1,1 +1,0 @@
-"""The outer loops: step sizes, methods, certificates, stopping and the result."""
