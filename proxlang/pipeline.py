@@ -1,4 +1,13 @@
-"""What a strategy offers, and how one is chosen."""
+"""The passes from a bound energy to an outcome.
+
+1. reduce    the exact reductions that every strategy gets, such as complex to real      reduce/
+2. choose    the strategy with the highest priority among those that claim the result
+3. solve     an engine: split into G(u) + sum of F(K u), lifted, or tabulated             engines/
+             or an outer loop, which reduces further and comes back here                  outer/
+4. go back   through the reductions in reverse                                           reduce/, rounding/
+"""
+
+from dataclasses import replace
 
 from proxlang.engines.saddle.convex import ConvexSolver, solve_convex
 from proxlang.engines.saddle.survey import check_data
@@ -6,11 +15,36 @@ from proxlang.errors import suggestion
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
+from proxlang.reduce.base import REDUCTIONS, Chain
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from proxlang.run.result import Outcome
 from proxlang.run.strategy import STRATEGIES, Strategy, strategy
 from proxlang.split.splitter import split
+
+
+class Pipeline:
+    """Making one checks the model and its data, and does no heavy work."""
+
+    def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
+        self.chain = chain = Chain(energy, evaluate).through(*REDUCTIONS)
+        options = replace(options, start=options.start and chain.forward(options.start))
+        self.strategy = choose_strategy(chain.energy)(chain.energy, chain.evaluate, options)
+
+    def solve(self, monitor: Monitor) -> Outcome:
+        return self.chain.back(self.strategy.solve(monitor))
+
+    def explain(self) -> str:
+        return "\n".join([*self.chain.explain(), self.strategy.explain()])
+
+
+def choose_strategy(energy: Energy) -> type[Strategy]:
+    names = [kind.name for kind in STRATEGIES if kind.name]
+    for relaxation in energy.relaxations:
+        if relaxation.strategy not in names:
+            hint = suggestion(relaxation.strategy, names) or (f"; there are {', '.join(names)}" if names else "")
+            raise relaxation.span.error(f"this release has no strategy '{relaxation.strategy}'{hint}")
+    return max((kind for kind in STRATEGIES if kind.claims(energy)), key=lambda kind: kind.priority)
 
 
 @strategy
@@ -39,12 +73,3 @@ class Convex(Strategy):
 
     def solve(self, monitor: Monitor) -> Outcome:
         return solve_convex(self.energy, self.evaluate, self.options, monitor, self.checkpoint)
-
-
-def choose_strategy(energy: Energy) -> type[Strategy]:
-    names = [kind.name for kind in STRATEGIES if kind.name]
-    for relaxation in energy.relaxations:
-        if relaxation.strategy not in names:
-            hint = suggestion(relaxation.strategy, names) or (f"; there are {', '.join(names)}" if names else "")
-            raise relaxation.span.error(f"this release has no strategy '{relaxation.strategy}'{hint}")
-    return max((kind for kind in STRATEGIES if kind.claims(energy)), key=lambda kind: kind.priority)
