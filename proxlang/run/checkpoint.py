@@ -6,7 +6,7 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -104,6 +104,23 @@ class CheckpointFile(Checkpoint):
         if failure := self._team.first(failure):
             warnings.warn(failure, ProxWarning, stacklevel=2)
         return not failure
+
+
+def named_state(owner: object, names: Mapping[str, str]) -> State:
+    """`names` gives the attribute for each field of the format, so that renaming an attribute changes no file."""
+    return {name: getattr(owner, attribute) for name, attribute in names.items()}
+
+
+def restore_named(owner: object, names: Mapping[str, str], saved: State, retired: Collection[str] = ()) -> None:
+    """A field that an earlier release did not write keeps its value. One that is no longer read must be `retired`."""
+    if unknown := saved.keys() - names.keys() - set(retired):
+        raise foreign(f"the field '{min(unknown)}'")
+    for name in names.keys() & saved.keys():
+        setattr(owner, names[name], saved[name])
+
+
+def foreign(what: str) -> InputError:
+    return InputError(f"the checkpoint holds {what}, which this release cannot place; remove it, or name another file")
 
 
 def carried(steps: Sequence[Step]) -> list[Field]:

@@ -17,11 +17,18 @@ HEARTBEAT = 0.25  # seconds between calls of the callback, if stopping tests are
 BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
 
 
+class Stopped(Exception):
+    """Ctrl-C or the time limit came during a set-up phase. The strategy then returns its start."""
+
+    def __init__(self, status: str) -> None:
+        self.status = status
+
+
 class Monitor:
     """A strategy that solves several problems passes the same monitor to them all."""
 
     def __init__(self, options: Options, team: Team | None = None) -> None:
-        self._options, self.team = options, team or Team()
+        self.options, self.team = options, team or Team()
         self._started = time.perf_counter()
         self._interrupted = False
         self._last_call = 0.0
@@ -34,7 +41,7 @@ class Monitor:
 
     @property
     def iterations_left(self) -> int:
-        return (self._options.max_iter or DEFAULT_MAX_ITER) - self.iterations
+        return (self.options.max_iter or DEFAULT_MAX_ITER) - self.iterations
 
     @property
     def stop(self) -> str | None:
@@ -42,9 +49,19 @@ class Monitor:
         interrupted, seconds = self.team.max([self._interrupted, self.seconds])
         if interrupted:
             return "interrupted"
-        if self._options.time_limit is not None and seconds >= self._options.time_limit:
+        if self.options.time_limit is not None and seconds >= self.options.time_limit:
             return "time_limit"
         return "max_iter" if self.iterations_left <= 0 else None
+
+    @property
+    def cut(self) -> str | None:
+        """The same for work that counts no iterations, such as rounding: the limit on iterations does not end it."""
+        return None if (stop := self.stop) == "max_iter" else stop
+
+    def check(self) -> None:
+        """Set-up phases call this between their parts. One that is over in a moment is finished all the same."""
+        if (status := self.cut) and (status == "interrupted" or self.team.max(self.seconds) > HEARTBEAT):
+            raise Stopped(status)
 
     def next_batch(self, count: int, started: float) -> int:
         """How much to do in one native call, if `count` was done since `started`, a reading of `seconds`."""
@@ -73,7 +90,7 @@ class Monitor:
     def _call(self, progress: Progress) -> None:
         self._last_call = progress.seconds
         try:
-            self._interrupted |= bool(self._options.callback and self._options.callback(progress))
+            self._interrupted |= bool(self.options.callback and self.options.callback(progress))
         except KeyboardInterrupt:
             self._interrupted = True
 

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from proxlang import backends
-from proxlang.errors import InputError
+from proxlang.errors import InputError, suggestion
 from proxlang.run.result import Progress
 
 DEFAULT_MAX_ITER = 100_000
@@ -45,6 +45,12 @@ class Options:
 def _check(name: str, value: Any, kind: type, low: float, high: float, wanted: str, optional: bool = True) -> None:
     if not (value is None and optional) and not (isinstance(value, kind) and low <= value <= high):  # type: ignore[operator]
         raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+def check_method(asked: object, known: Collection[str], who: str) -> None:
+    if asked is not None and not (isinstance(asked, str) and asked in known):
+        hint = suggestion(str(asked), known) or f"; there are {', '.join(known)}"
+        raise InputError(f"{who} has no method {asked!r}{hint if len(known) > 1 else ', only ' + min(known)}")
 
 
 def dtype_name(dtype: Any) -> str | None:

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from proxlang.errors import suggestion
 from proxlang.graph.axes import Array, Axes
+from proxlang.run.gap import relative_gap as relative_gap
 
 _KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy", "relaxed_bound", "entropy")
 _STYLES = dict(zip(_KEYS[1:], (".8g", ".8g", ".2e", ".2e", ".8g", ".8g", ".4g"), strict=True))
 _STYLES |= {"iterations": "d", "ranks": "d"}
 _ALWAYS_SHOWN = ("energy", "lower_bound", "gap", "iterations")
-
-
-def relative_gap(energy: float, bound: float | None) -> float | None:
-    if bound is None or not math.isfinite(energy):
-        return None
-    return (energy - bound) / abs(energy) if energy else 0.0 if bound == 0 else None
 
 
 @dataclass(frozen=True)
