@@ -37,7 +37,7 @@ class Model:
     @property
     def inputs(self) -> tuple[Declaration, ...]:
         """Each has a `name`, `axes`, a `kind`, the text of its `default`, and `help`."""
-        return self._energy.inputs
+        return tuple(declaration for declaration in self._energy.inputs if not declaration.derived)
 
     @property
     def results(self) -> Mapping[str, tuple[str, ...]]:

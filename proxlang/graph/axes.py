@@ -15,6 +15,8 @@ from proxlang.graph.slab import Slab
 Axes: TypeAlias = tuple[str, ...]
 Array: TypeAlias = NDArray[Any]
 
+PART = "re/im:2"  # the first axis of whatever was complex: its real and its imaginary part
+
 
 class Sizes(dict[str, int]):
     """How many entries this process holds along each axis."""
@@ -82,3 +84,19 @@ def aligned(array: Array, axes: Sequence[str], target: Sequence[str]) -> Array:
     """A view of `array` with one dimension for each axis of `target`; those it lacks have length one."""
     ordered = np.asarray(array).transpose([axes.index(axis) for axis in target if axis in axes])
     return ordered[(*(slice(None) if axis in axes else None for axis in target), ...)]
+
+
+def in_parts(array: Array) -> Array:
+    """Complex or real numbers as real ones, with `PART` as a new first dimension. Complex ones are not copied."""
+    array = np.asarray(array, np.result_type(array, np.complex64))
+    return np.moveaxis(array[..., None].view(array.real.dtype), -1, 0)
+
+
+def from_parts(array: Array, axes: Sequence[str]) -> Array:
+    """Complex numbers if `PART` is among the array's axes, and otherwise the array itself."""
+    if PART not in axes:
+        return array
+    real, imaginary = np.moveaxis(array, axes.index(PART), 0)
+    joined = np.empty(real.shape, np.result_type(array, np.complex64))
+    joined.real, joined.imag = real, imaginary
+    return joined

@@ -29,6 +29,7 @@ class Builder:
         self.grid: Axes = ()
         self.axes: dict[str, str] = {}
         self.variables: dict[str, Variable] = {}
+        self._derived: dict[str, Declaration] = {}
         self._values: dict[str, Node] = {}
         self._functions: dict[str, tuple[tree.Fn, int]] = {}
         self._arguments: dict[str, Node] = {}  # of the fn being expanded
@@ -68,6 +69,7 @@ class Builder:
         if not objectives or not self.variables:
             raise self.module.span.error(f"the model has no '{'var' if objectives else 'minimize'}' statement")
         sizes = tuple((self.axes[name], size) for name, size in axis_sizes.items())
+        inputs += self._derived.values()
         declared = (self.grid, tuple(inputs), tuple(self.variables.values()), objectives[0], tuple(constraints))
         energy = Energy(*declared, tuple(relaxations), tuple(outputs.items()), sizes, self.module.help)
         self._check_whole(energy)
@@ -120,6 +122,12 @@ class Builder:
         kind = "param" if syntax.is_param else syntax.kind.name if syntax.kind else None
         text = syntax.default.span.text if syntax.default else None
         return Declaration(name, axes, kind, text, self.module.comments.get(syntax.span.line, ""), default)
+
+    def derived_input(self, name: str, default: Node) -> Node:
+        while name in self._derived and self._derived[name]._default != default:  # one text, in two calls of a fn
+            name += "'"
+        self._derived[name] = Declaration(name, default.axes, None, str(default), "", default)
+        return Node(ops.Input(name), [], default.axes)
 
     def _variable(self, syntax: tree.Var) -> None:
         free = Variable(syntax.name.name, self._axes_of(syntax.axes), span=syntax.span)
@@ -282,6 +290,11 @@ class Builder:
                 return left if right == ops.ONE else ops.folded(ops.Pow(), left, right)
             if symbol in ("*", "/"):
                 return (ops.mul if symbol == "*" else ops.div)(left, right)
+            if symbol == "%":
+                return ops.folded(ops.Ufunc("mod"), left, right)
+            if symbol == "@":
+                shared = [axis for axis in left.axes if axis in right.axes]
+                return ops.total(ops.mul(left, right), without(shared, self.grid) or shared)
             return ops.compare(left, symbol, right)
 
         return functools.reduce(combine, pairs, first)

@@ -26,6 +26,9 @@ class Scope(Protocol):
 
     def expression(self, syntax: tree.Syntax) -> Node: ...
 
+    def derived_input(self, name: str, default: Node) -> Node:
+        """An input that no statement declares, on the axes of its default."""
+
 
 @dataclass(frozen=True)
 class Function:

@@ -23,6 +23,11 @@ class Declaration:
     help: str
     _default: Node | None = field(default=None, repr=False)
 
+    @property
+    def derived(self) -> bool:
+        """Whether no statement declares it: `spacing(f)` and `isfinite(f)` are inputs that come along with `f`."""
+        return "(" in self.name
+
 
 @dataclass(frozen=True)
 class Domain:

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, Sizes, fresh, listed, shown, union, without
+from proxlang.graph.axes import Array, Sizes, fixed, fresh, listed, shown, union, without
 from proxlang.graph.call import Call, function
 from proxlang.graph.node import Node, Op, Unknown
 from proxlang.syntax import tree
@@ -41,6 +41,14 @@ def _sum(call: Call) -> Node:
                 f"so it would be counted once for each {' and '.join(map(shown, missing))}; give it a sum of its own"
             )
     return ops.total(operand, call.axes(operand, operand.axes))
+
+
+@function("mean(e, axes...)", REDUCTIONS)
+def _mean(call: Call) -> Node:
+    """Over all axes, or over those named."""
+    operand = call.value()
+    axes = call.axes(operand, operand.axes)
+    return ops.div(ops.total(operand, axes), ops.total(ops.ONE, axes))
 
 
 @function("norm(e, axes..., p = 2)", REDUCTIONS)
@@ -93,6 +101,25 @@ _define_ufunc("log", "The natural logarithm.")
 _define_ufunc("sin", "The sine.")
 _define_ufunc("cos", "The cosine.")
 _define_ufunc("floor", "The largest whole number that is not above `t`.")
+_define_ufunc("round", "The nearest whole number; halves go to the even one.")
+_define_ufunc("tanh", "The hyperbolic tangent.")
+
+
+@function("atan2(y, x)", ENTRYWISE)
+def _atan2(call: Call) -> Node:
+    """The angle of the point `(x, y)`, from `-pi` to `pi`."""
+    return ops.folded(ops.Ufunc("arctan2"), call.value(), call.value())
+
+
+@function("isfinite(e)", ENTRYWISE)
+def _isfinite(call: Call) -> Node:
+    """0 where `e` is NaN or infinite, and 1 elsewhere. As a weight, it leaves out missing data."""
+    operand = call.value()
+    test = ops.folded(ops.IsFinite(), operand)
+    if operand.unknowns or not test.args:
+        return test
+    # Solvers see 0 in place of a NaN that is masked, so the test is made once, on the inputs as they are given.
+    return call.scope.derived_input(f"isfinite({operand})", test)
 
 
 @function("where(test, a, b)", ENTRYWISE)
@@ -124,6 +151,15 @@ def _size(call: Call) -> Node:
     if not isinstance(name, tree.Name) or name.name not in call.scope.axes:
         raise name.span.error(f"expected the name of an axis, one of {listed(call.scope.axes)}")
     return ops.size(call.scope.axes[name.name])
+
+
+@function("spacing(f)", SHAPES)
+def _spacing(call: Call) -> Node:
+    """The voxel size of the input `f` along each grid axis, on `dir`, as its file states it; 1 where it states none."""
+    operand, grid = call.value(), call.scope.grid
+    if not isinstance(operand.op, ops.Input) or not set(operand.axes) & set(grid):
+        raise call.error("spacing() takes the name of an input on the grid")
+    return call.scope.derived_input(f"spacing({operand.op.name})", ops.broadcast(ops.ONE, (fixed("dir", len(grid)),)))
 
 
 @function("stack(a, b, ...)", SHAPES)

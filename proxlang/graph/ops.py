@@ -177,10 +177,45 @@ class Ufunc(Entrywise):
         return getattr(np, self.name)(*args)
 
     def format(self, args: Sequence[str]) -> str:
-        return f"{self.name.removesuffix('imum')}({', '.join(args)})"
+        return f"{self.name.removesuffix('imum').replace('arc', 'a')}({', '.join(args)})"
 
 
 ABS, SQRT, EXP, LOG, MAX, MIN = map(Ufunc, ("abs", "sqrt", "exp", "log", "maximum", "minimum"))
+
+
+@dataclass(frozen=True)
+class IsFinite(Entrywise):
+    def apply(self, *args: Array) -> Any:
+        return np.isfinite(args[0]).astype(float)
+
+
+@dataclass(frozen=True)
+class Checked(Op):
+    """Its first argument, which is data, if `fault` finds nothing wrong with it. Further arguments are context."""
+
+    def fault(self, node: Node, args: Sequence[Array], sizes: Sizes) -> str | None:
+        raise NotImplementedError
+
+    def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
+        if fault := sizes.slab.team.first(self.fault(node, args, sizes)):
+            raise InputError(fault)
+        return args[0]
+
+    def __call__(self, value: Node, *context: Node) -> Node:
+        return Node(self, [value, *context], value.axes)
+
+    def format(self, args: Sequence[str]) -> str:
+        return args[0]
+
+
+@dataclass(frozen=True)
+class Positive(Checked):
+    local: ClassVar[bool] = True
+    what: str
+
+    def fault(self, node: Node, args: Sequence[Array], sizes: Sizes) -> str | None:
+        wrong = args[0][~((args[0] > 0) & (args[0] < np.inf))]
+        return f"{self.what}, {node}, must be positive and finite, not {wrong[0]:g}" if wrong.size else None
 
 
 @dataclass(frozen=True)

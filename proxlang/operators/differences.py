@@ -112,6 +112,27 @@ def _direction(call: Call, field: Node, axes: Axes) -> str:
     return direction
 
 
+def _spacings(call: Call, operand: Node, axes: Axes) -> list[Node]:
+    """The option `spacing` along each of `axes`. It may be one for all, one for each, or one for each grid axis."""
+    if "spacing" not in call.keywords:
+        return [ops.ONE] * len(axes)
+    spacing, grid = ops.Positive("the spacing")(call.data("the spacing", "spacing")), call.scope.grid
+    along = [axis for axis in spacing.axes if fixed_size(axis) or axis not in operand.axes]
+    if not along:
+        return [spacing] * len(axes)
+    order = axes if fixed_size(along[0]) == len(axes) else grid
+    if len(along) > 1 or fixed_size(along[0]) != len(order) or not set(axes) <= set(order):
+        raise call.error(
+            f"the spacing needs an axis dir with one entry for each of {listed(axes)}, "
+            f"as in 'input h[dir]' or stack(2, 1), but {spacing} is on {listed(spacing.axes)}"
+        )
+    return [ops.pick(spacing, along[0], order.index(axis)) for axis in axes]
+
+
+def _per_length(field: Node, direction: str, spacings: Sequence[Node]) -> Node:
+    return field if set(spacings) == {ops.ONE} else ops.div(field, ops.Stack(direction)(*spacings))
+
+
 def _matrix(entries: Sequence[Sequence[Node]]) -> Node:
     """Rows along `dir` and columns along `dir2`, or the next free names."""
     taken, count = entries[0][0].axes, len(entries)
@@ -134,51 +155,61 @@ def _shift(call: Call) -> Node:
     return Shift(call.offsets(operand), border)(operand)
 
 
-@function("grad(e, axes..., border = repeat)", GROUP)
+@function("grad(e, axes..., border = repeat, spacing = 1)", GROUP)
 def _grad(call: Call) -> Node:
     """Forward differences along the grid, or the named axes, on a new axis `dir` (`dir2` if `e` has a `dir`).
-    With the default border they are zero at the far edge."""
+    With the default border they are zero at the far edge. Each is divided by its entry of `spacing[dir]`."""
     operand = call.value()
-    return Grad(call.grid_axes(operand), call.word("border", BORDERS))(operand)
+    axes = call.grid_axes(operand)
+    gradient = Grad(axes, call.word("border", BORDERS))(operand)
+    return _per_length(gradient, gradient.axes[-1], _spacings(call, operand, axes))
 
 
-@function("div(w, axes..., border = repeat)", GROUP)
+@function("div(w, axes..., border = repeat, spacing = 1)", GROUP)
 def _div(call: Call) -> Node:
     """Minus the adjoint of `grad`. It consumes `dir`, or `dir2` if there is one."""
     field = call.value()
     axes = call.grid_axes(field)
-    return divergence(field, _direction(call, field, axes), axes, call.word("border", BORDERS))
+    direction = _direction(call, field, axes)
+    field = _per_length(field, direction, _spacings(call, field, axes))
+    return divergence(field, direction, axes, call.word("border", BORDERS))
 
 
-@function("laplacian(e, axes..., border = repeat)", GROUP)
+@function("laplacian(e, axes..., border = repeat, spacing = 1)", GROUP)
 def _laplacian(call: Call) -> Node:
     """`div(grad(e))`."""
     operand = call.value()
-    return Node(Laplacian(call.grid_axes(operand), call.word("border", BORDERS)), [operand], operand.axes)
+    axes, border = call.grid_axes(operand), call.word("border", BORDERS)
+    if "spacing" not in call.keywords:
+        return Node(Laplacian(axes, border), [operand], operand.axes)
+    gradient, squares = Grad(axes, border)(operand), list(map(ops.square, _spacings(call, operand, axes)))
+    return divergence(_per_length(gradient, gradient.axes[-1], squares), gradient.axes[-1], axes, border)
 
 
-@function("symgrad(w, axes..., border = repeat)", GROUP)
+@function("symgrad(w, axes..., border = repeat, spacing = 1)", GROUP)
 def _symgrad(call: Call) -> Node:
     """The symmetrised gradient of a field with an axis `dir`: half of `grad(w)` plus its transpose, on `dir` and
     `dir2`."""
     field = call.value()
     axes, border = call.grid_axes(field), call.word("border", BORDERS)
     direction, count = _direction(call, field, axes), range(len(axes))
-    half = [[ops.mul(ops.const(0.5), _forward(ops.pick(field, direction, i), a, border)) for a in axes] for i in count]
+    weights = {a: ops.div(ops.const(0.5), h) for a, h in zip(axes, _spacings(call, field, axes), strict=True)}
+    half = [[ops.mul(weights[a], _forward(ops.pick(field, direction, i), a, border)) for a in axes] for i in count]
     result = _matrix([[ops.add(half[i][j], half[j][i]) for j in count] for i in count])
     return ops.broadcast(result, (*field.axes, *without(result.axes, field.axes)))
 
 
-@function("hessian(e, axes...)", GROUP)
+@function("hessian(e, axes..., spacing = 1)", GROUP)
 def _hessian(call: Call) -> Node:
     """Second differences on `dir` and `dir2`: central on the diagonal, forward twice off it, and 0 where a neighbour
     is outside. A ramp has none."""
     operand = call.value()
     axes = call.grid_axes(operand)
+    h = dict(zip(axes, _spacings(call, operand, axes), strict=True))
 
     def entry(a: str, b: str) -> Node:
         if a == b:
             return Stencil.where_all_inside([(1, ((a, -1),)), (-2, ()), (1, ((a, 1),))])(operand)
         return _forward(_forward(operand, min(a, b), "repeat"), max(a, b), "repeat")
 
-    return _matrix([[entry(a, b) for b in axes] for a in axes])
+    return _matrix([[ops.div(entry(a, b), ops.mul(h[min(a, b)], h[max(a, b)])) for b in axes] for a in axes])

@@ -40,6 +40,12 @@ def energy(expression, head=HEAD):
         ("entropy(f)", -(F[F > 0] * np.log(F[F > 0])).sum()),
         ("hinge(-1) + logistic(0) + logistic(1000)", 1002 + math.log(2)),
         ("sum(shift(f, x = 1) == f)", 6),
+        ("mean(f) + sum(mean(f, y, c)^2)", F.mean() + (F.mean(axis=(0, 2)) ** 2).sum()),
+        ("round(2.5) + round(-0.6) + sum(round(f))", 1 + F.round().sum()),
+        ("sum(tanh(f)) + sum(atan2(f, -1))", np.tanh(F).sum() + np.arctan2(F, -1).sum()),
+        ("-7 % 3 + 2 * 7 % 4 + sum(x % 2)", 2 + 2 + 2),
+        ("sum((f @ f)^2) + f[c = 0] @ f[c = 1]", ((F * F).sum(axis=2) ** 2).sum() + (F[..., 0] * F[..., 1]).sum()),
+        ("sum(isfinite(log(f))) + isfinite(inf) + sum(spacing(f))", 23 + 2),
     ],
 )
 def test_expressions_mean_what_the_language_says(expression, expected):
@@ -63,6 +69,40 @@ def test_functions_see_their_arguments_and_earlier_functions():
 def test_axes_broadcast_by_name_not_by_position():
     model = proxlang.compile("input a[i, j], b[j, i]\nvar v\nminimize sum((a - b)^2)")
     assert model.bind(a=F[0], b=F[0].T).energy() == 0
+
+
+def test_isfinite_sees_the_nan_that_it_masks():
+    model = proxlang.compile(
+        "input f[n]\nvar u[n]\nfn gap(t) = isfinite(t) * (u - t)^2\nminimize sum(gap(f) + gap(1 / f))"
+    )
+    assert [d.name for d in model.inputs] == ["f"]
+    assert model.bind(f=[2, np.nan, 0]).energy(u=1) == 1 + 0.25 + 1
+
+
+@pytest.mark.parametrize(
+    ("spaced", "plain"),
+    [
+        ("grad(f, spacing = h)", "grad(f) / h"),
+        ("grad(f, x, spacing = h)", "grad(f, x) / 5"),
+        ("grad(f, x, y, spacing = stack(5, 2))", "grad(f) / h"),
+        ("grad(f, spacing = 3)", "grad(f) / 3"),
+        ("div(grad(f), spacing = h)", "div(grad(f) / h)"),
+        ("laplacian(f, spacing = h)", "laplacian(f, y) / 4 + laplacian(f, x) / 25"),
+        ("hessian(f^2, spacing = h)[dir2 = 1]", "hessian(f^2)[dir2 = 1] / 5 / h"),
+        (
+            "symgrad(f^2 * h, spacing = h)[dir = 0, dir2 = 1]",
+            "(diff(f^2, x = 1) * 2 / 5 + diff(f^2, y = 1) * 5 / 2) / 2",
+        ),
+    ],
+)
+def test_each_difference_is_divided_by_its_spacing(spaced, plain):
+    model = proxlang.compile(f"{HEAD}input h[dir]\nminimize sum(({spaced})^2) / sum(({plain})^2)")
+    assert model.bind(f=F, h=[2, 5]).energy() == pytest.approx(1)
+
+
+def test_a_spacing_is_positive():
+    with pytest.raises(proxlang.InputError, match="the spacing, h, must be positive and finite, not 0"):
+        proxlang.compile(f"{HEAD}input h[dir]\nminimize sum(grad(u, spacing = h)^2)").bind(f=F, h=[1, 0]).energy(u=F)
 
 
 def test_comments_become_help():
