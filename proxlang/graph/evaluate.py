@@ -12,7 +12,7 @@ from proxlang.graph.axes import Sizes, listed
 from proxlang.graph.node import Node, Op, Unknown
 from proxlang.graph.ops import Broadcast, Input, Relaxed
 from proxlang.graph.slab import Team
-from proxlang.machine import require_memory
+from proxlang.memory import require_memory
 
 MAX_ENTRIES = 2**31 - 1  # kernels index with 32 bits
 LARGE = 1 << 20
