@@ -5,35 +5,24 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable
 
 import numpy as np
 
-from proxlang.atoms.elementary import Huber, HuberOp
 from proxlang.backends.base import Workspace
 from proxlang.engines.lifting.reading import Channel, Model
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.node import Node, Unknown, walk
-from proxlang.kernel import expr
-from proxlang.kernel.expr import Expr, Field, add_up, clip, coord, equal, integer, lift, real, size, where
+from proxlang.kernel.expr import Expr, Field, add_up, clip, coord, integer, real, size
 from proxlang.kernel.form import HostStep, Kernel, Step, Store
 from proxlang.operators.sampling import Sample
+from proxlang.split.lowering import NoKernel, lower
 
 MOST_OPERATIONS = 1500  # beyond this, compiling takes longer than NumPy
-_FUNCTIONS: dict[str, Callable[..., Expr]] = {"abs": abs, "maximum": expr.maximum, "minimum": expr.minimum}
-_FUNCTIONS |= {name: functools.partial(expr.call, name) for name in ("sqrt", "exp", "log", "floor", "sin", "cos")}
-_RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {"==": equal, "!=": lambda a, b: ~equal(a, b)}
-_RELATIONS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 def kernel_axes(space: Axes) -> Axes:
     return tuple("tzyx"[-len(space) :])
-
-
-class _NoKernel(Exception):
-    pass
 
 
 class Cost:
@@ -52,12 +41,12 @@ class Cost:
         self.step: Step = HostStep("cost", (self.trial,), (self.value,), lambda trial: [self.in_numpy(trial)])
         try:
             if sum(bool(node.unknowns) for node in walk([channel.cost])) > MOST_OPERATIONS:
-                raise _NoKernel
+                raise NoKernel
             kernel = Kernel("cost", grid, self.dtype, (Store(self.value, self._translate(channel.cost)),))
             if len(kernel.nodes) > MOST_OPERATIONS:
-                raise _NoKernel
+                raise NoKernel
             self.step = kernel
-        except _NoKernel:
+        except NoKernel:
             self._data.clear()
 
     def in_numpy(self, values: Array) -> Array:
@@ -103,31 +92,7 @@ class Cost:
             return self.trial.at()
         if isinstance(op, Sample):
             return self._interpolated(node, op)
-        if isinstance(op, ops.Pow):
-            return self._power(self._translate(node.args[0]), ops.literal(node.args[1]))
-        args = [self._translate(arg) for arg in node.args]
-        if isinstance(op, ops.Add):
-            return add_up(args)
-        if isinstance(op, ops.Neg):
-            return -args[0]
-        if isinstance(op, ops.Mul | ops.Div):
-            return args[0] * args[1] if isinstance(op, ops.Mul) else args[0] / args[1]
-        if isinstance(op, ops.Compare):
-            return real(_RELATIONS[op.relation](*args))
-        if isinstance(op, ops.Where):
-            return where(equal(args[0], 0.0), args[2], args[1])
-        if isinstance(op, HuberOp):
-            return Huber().value(args[0], (args[1],))
-        if isinstance(op, ops.Ufunc) and op.name in _FUNCTIONS:
-            return _FUNCTIONS[op.name](*args)
-        raise _NoKernel
-
-    def _power(self, base: Expr, exponent: float | None) -> Expr:
-        if exponent is None or not abs(exponent) <= 8 or (2 * exponent) % 1:
-            raise _NoKernel
-        factors = [base] * int(abs(exponent)) + [expr.sqrt(base)] * bool(exponent % 1)
-        product = functools.reduce(operator.mul, factors, lift(1.0))
-        return product if exponent >= 0 else 1 / product
+        return lower(node, self._translate)
 
     def _interpolated(self, node: Node, op: Sample) -> Expr:
         field, choices = self._field(node.args[0]), list[list[tuple[str, Expr, Expr]]]()
