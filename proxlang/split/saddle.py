@@ -66,7 +66,11 @@ class Saddle:
     linear: tuple[tuple[Node, Node], ...]  # affine nodes and their weights
     constant: Node
     checks: tuple[Check, ...]
-    lifted: bool  # whether there are auxiliary unknowns, so that its value is only an upper bound on the energy
+    has_auxiliary: bool  # with auxiliary unknowns, its value is only an upper bound on the energy
+
+    @property
+    def lifted(self) -> bool:
+        return self.has_auxiliary
 
     def primal(self, name: str) -> Primal:
         return next(primal for primal in self.primals if primal.variable.name == name)

@@ -133,11 +133,11 @@ def _one_square(squares: Sequence[tuple[Term, Pointwise]], variable: Variable) -
     quadratic = ops.mul(ops.const(2), half)
     if len(forms) == 1 and ops.literal(forms[0].scale) and set(squares[0][0].axes) == set(variable.axes):
         return quadratic, forms[0].root, ops.ZERO
-    pull = summed([times(form.scale, form.shift) for form in forms])
+    slope = summed([times(form.scale, form.shift) for form in forms])
     centre = (
-        pull
-        if pull == ops.ZERO
-        else ops.where(ops.compare(half, ">", ops.ZERO), ops.div(ops.neg(pull), half), ops.ZERO)
+        slope
+        if slope == ops.ZERO
+        else ops.where(ops.compare(half, ">", ops.ZERO), ops.div(ops.neg(slope), half), ops.ZERO)
     )
     least = summed([ops.square(ops.add(times(form.scale, centre), form.shift)) for form in forms])
     return quadratic, centre, least if least == ops.ZERO else ops.total(least, variable.axes)

@@ -1,7 +1,10 @@
 """Finds the scales of the steps from how far each unknown and each dual has moved.
 
 This is the primal weight of PDLP (Applegate et al. 2021), kept for each block apart, and checked against the
-side on which the duality gap lies.
+side on which the duality gap lies. At each restart, in logarithms and with a gain below one on each correction:
+
+    scale of a block        <-  its root mean square distance from the last restart, relative to its side's largest
+    dual over primal scale  <-  the ratio of those largest distances, and the imbalance of the gap
 """
 
 from __future__ import annotations
@@ -20,8 +23,12 @@ from proxlang.kernel.form import Kernel, Step, Store, Total
 from proxlang.run.noise import add_noise
 
 WATCHED_POINTS = 1 << 19  # of a larger field, only every few rows are remembered
-WORTHWHILE_ROOM = 1.5
-FAR = math.log(100)  # the most that one restart changes
+LEAST_STEP_GAIN = 1.5  # a smaller gain does not pay for a power iteration at each restart
+POWER_STEPS, POWER_MARGIN = 30, 1.15  # the power method approaches the squared norm from below
+LARGEST_CHANGE = math.log(100)  # of a scale, at one restart
+UNCOUPLED_GROWTH = math.log(30)  # without duals no step is too long, so each restart lengthens them
+RESTING_LOSS = math.log(4)  # a block that has not moved falls this far behind the slowest that has
+CLEAR_IMBALANCE = math.log(4)  # a gap this lopsided overrules the distances
 # The share of a measured imbalance that one restart corrects. Distances and gaps both answer a change of the steps'
 # ratio about threefold, so where both are used, larger gains would oscillate.
 BLOCK_GAIN, SOLE_GAIN, DISTANCE_GAIN, GAP_GAIN = 0.4, 0.5, 0.2, 0.16
@@ -62,13 +69,13 @@ class Scales:
             noise = np.zeros(session.evaluate.sizes.shape(block.axes), np.float32)
             add_noise(noise, block.axes, session.evaluate.sizes, 1.0, seed)
             session.put(block.twin("noise"), noise)
-        self.room, self._searches = 1.0, session.build(may_cancel)
+        self.step_gain, self._searches = 1.0, session.build(may_cancel)
         earlier = earlier if earlier is not None and earlier.shape == self._first.shape else None
         if self._searches or earlier is None:
             self.set(self._first)
             # The search costs thirty iterations, and with one block on each side the scales do not change its answer.
-            self.room = self.room if self.room > WORTHWHILE_ROOM else 1.0
-            self._searches = self.room > 1 and len(self._first) > 2
+            self.step_gain = self.step_gain if self.step_gain > LEAST_STEP_GAIN else 1.0
+            self._searches = self.step_gain > 1 and len(self._first) > 2
         if earlier is not None:
             self.set(earlier)
 
@@ -87,18 +94,17 @@ class Scales:
         self.logarithms: Array = logarithms
         self._upload()
         if self._searches:
-            self.room = self._room()
+            self.step_gain = self._step_gain()
 
-    def _room(self) -> float:
+    def _step_gain(self) -> float:
         """By how much all steps may be lengthened: absolute row sums overstate a matrix of mixed signs by far."""
         session = self._session
         steps, length = session.build(power_iteration)
         session.run(session.build(first_probes))
         session.workspace.upload(length, 1.0)
-        session.run(steps, np.zeros((30, 1)))
+        session.run(steps, np.zeros((POWER_STEPS, 1)))
         squared_norm = math.sqrt(session.workspace.read([length])[0])
-        # The power method approaches the norm from below.
-        return 1 / math.sqrt(min(1.0, 1.15 * squared_norm)) if squared_norm > 0 else 1.0
+        return 1 / math.sqrt(min(1.0, POWER_MARGIN * squared_norm)) if squared_norm > 0 else 1.0
 
 
 def may_cancel(plan: Plan) -> bool:
@@ -137,10 +143,10 @@ class Balance:
         ]
         session.run(self.steps)
 
-    def restart(self, tilt: float | None) -> None:
+    def restart(self, imbalance: float | None) -> None:
         """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.
 
-        `tilt` is the logarithm of how much more of the gap than is ideal lies with the duals, if that is known.
+        `imbalance` is the logarithm of how much more of the gap than is ideal lies with the duals, if that is known.
         """
         session, scales = self._session, self._scales
         session.run(self.steps)
@@ -148,17 +154,17 @@ class Balance:
         squares = np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts
         moved, is_dual = (squares > 0) & np.isfinite(squares), np.arange(len(squares)) >= len(session.plan.primals)
         if not is_dual.any():
-            scales.set(scales.logarithms + math.log(30))
+            scales.set(scales.logarithms + UNCOUPLED_GROWTH)
         elif moved.any():
             change = 0.5 * np.log(np.where(moved, squares, 1.0)) - scales.logarithms
-            change[~moved] = change[moved].min() - math.log(4)  # a block at rest loses some ground
+            change[~moved] = change[moved].min() - RESTING_LOSS
             leaders = np.where(is_dual, change[is_dual].max(), change[~is_dual].max())
             ratio = change[is_dual].max() - change[~is_dual].max()
-            if tilt is None:
+            if imbalance is None:
                 ratio *= SOLE_GAIN
             else:
                 # Steps too short to change a float32 look like a primal at rest; a lopsided gap overrules that.
-                ratio = ratio if ratio * tilt > 0 or abs(tilt) < math.log(4) else 0.0
-                ratio = DISTANCE_GAIN * ratio + GAP_GAIN * np.clip(tilt, -2 * FAR, 2 * FAR)
-            within = BLOCK_GAIN * np.maximum(change - leaders, -FAR)
-            scales.set(scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -FAR, FAR))
+                ratio = ratio if ratio * imbalance > 0 or abs(imbalance) < CLEAR_IMBALANCE else 0.0
+                ratio = DISTANCE_GAIN * ratio + GAP_GAIN * np.clip(imbalance, -2 * LARGEST_CHANGE, 2 * LARGEST_CHANGE)
+            within = BLOCK_GAIN * np.maximum(change - leaders, -LARGEST_CHANGE)
+            scales.set(scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -LARGEST_CHANGE, LARGEST_CHANGE))

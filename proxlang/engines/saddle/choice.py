@@ -1,4 +1,6 @@
-"""Picks the method for a split problem."""
+"""Picks the method for a split problem, and the one that takes over if it slows down."""
+
+import math
 
 from proxlang.atoms.each import Each
 from proxlang.atoms.elementary import Square
@@ -11,6 +13,7 @@ from proxlang.graph.evaluate import Evaluator
 from proxlang.run.options import Options
 from proxlang.split.saddle import Saddle
 
+MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 METHODS: dict[str, type[methods.Method]] = {
     "primal-dual": methods.Balanced,
     "accelerated": methods.Accelerated,
@@ -57,3 +60,20 @@ def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: 
             "operators with border = periodic, or differences and symmetric kernels with border = mirror"
         )
     return asked
+
+
+def successor(
+    name: str, method: methods.Method, done: int, error: float, tol: float, crawling: bool, options: Options
+) -> str | None:
+    """The method that takes over after `done` iterations, if any. `crawling`: the error falls about as 1 / k."""
+    session = method.session
+    entries = sum(math.prod(session.evaluate.sizes.whole(b.axes)) for blocks in session.plan.state for b in blocks)
+    plain = type(method) in (METHODS["primal-dual"], METHODS["accelerated"])
+    return "restarted" if options.method is None and plain and crawling and entries <= MOST_ANCHORED else None
+
+
+def explain_method(name: str, saddle: Saddle, evaluate: Evaluator, options: Options) -> list[str]:
+    lines = [f"Method: {name}", f"  {METHODS[name].description}"]
+    if options.method is None and name in ("primal-dual", "accelerated"):
+        lines.append("  It hands over to the method 'restarted' if it slows down.")
+    return lines

@@ -1,4 +1,12 @@
-"""The kernels of one primal-dual iteration. The methods differ only in the numbers that they feed them."""
+"""The kernels of one primal-dual iteration (Chambolle and Pock 2011), with the diagonal steps of `stepsizes`:
+
+    u' = prox of tau G      at  u - tau K^T y
+    y' = prox of sigma F*   at  y + sigma K (u' + theta (u' - u))
+    z <- z' + overshoot (z' - z)             for z = (u, y): over-relaxation by the factor 1 + overshoot
+    z <- z + anchor_weight (anchor - z)      only in Halpern's iteration
+
+The methods differ only in the numbers that they feed these kernels.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +28,22 @@ from proxlang.split.flow import Forward, Steps, adjoint
 from proxlang.split.layout import Block, Component
 from proxlang.split.taps import Entry
 
-DAMPING, SIGMA, THETA, OVERSHOOT, PULL = (
-    scalar(k, name) for k, name in enumerate(("damping", "sigma", "theta", "overshoot", "pull"))
+INVERSE_TAU, SIGMA, THETA, OVERSHOOT, ANCHOR_WEIGHT = (
+    scalar(k, name) for k, name in enumerate(("inverse_tau", "sigma", "theta", "overshoot", "anchor_weight"))
 )
 
 
 def schedule(
-    count: int, damping: ArrayLike, sigma: ArrayLike, theta: ArrayLike, overshoot: ArrayLike = 0, pull: ArrayLike = 0
+    count: int,
+    inverse_tau: ArrayLike,
+    sigma: ArrayLike,
+    theta: ArrayLike,
+    overshoot: ArrayLike = 0,
+    anchor_weight: ArrayLike = 0,
 ) -> Array:
-    """`damping` scales `1 / tau`, `theta` extrapolates, `overshoot` over-relaxes, `pull` draws back to the anchor."""
+    """One row for each iteration. `inverse_tau` and `sigma` are factors on the diagonal steps."""
     rows = np.empty((count, 5))
-    for k, column in enumerate((damping, sigma, theta, overshoot, pull)):
+    for k, column in enumerate((inverse_tau, sigma, theta, overshoot, anchor_weight)):
         rows[:, k] = column
     return rows
 
@@ -79,7 +92,7 @@ def coordinates(plan: Plan, out: Steps) -> dict[Entry, Coordinate]:
 
 def coefficients(out: Steps, group: Group) -> list[dict[Entry, Expr]]:
     """For each entry of an absorbed group, the unknowns in it and their factors."""
-    forward, result = Forward(out, lambda *_: DAMPING), []
+    forward, result = Forward(out, lambda *_: INVERSE_TAU), []
     for member in group.members:
         taps = out.taps(member.node, member.at)
         sources = dict.fromkeys(tap.source for tap in taps)
@@ -134,7 +147,7 @@ def _absorb(out: Steps, group: Group, points: dict[Entry, Expr], steps: dict[Ent
 def _advanced(block: Block, at: Component, old: Expr, new: Expr, variant: Variant) -> Store:
     value = new if variant.dual_momentum else new + OVERSHOOT * (new - old)
     if variant.anchored:
-        value = value + PULL * (block.twin("anchor").field(at).at() - value)
+        value = value + ANCHOR_WEIGHT * (block.twin("anchor").field(at).at() - value)
     return Store(block.field(at), value)
 
 
@@ -162,7 +175,7 @@ def primal_prox(
 def primal_update(plan: Plan, out: Steps, variant: Variant) -> None:
     duals = dual_seeds(plan, lambda block, at: (block.twin("ahead") if variant.dual_momentum else block).field(at).at())
     addends, unknowns = adjoint(out, duals + linear_seeds(plan, out)), coordinates(plan, out)
-    stiffness = {entry: DAMPING * value for entry, value in plan.build(step_sizes).stiffness.items()}
+    stiffness = {entry: INVERSE_TAU * value for entry, value in plan.build(step_sizes).stiffness.items()}
     gradients = {entry: add_up(addends.get(entry, [])) for entry in unknowns}
     moved = primal_prox(plan, out, {entry: u.value for entry, u in unknowns.items()}, gradients, stiffness)
     stores = []

@@ -1,4 +1,4 @@
-"""The first-order methods. Each is a schedule of numbers for the same kernels, and a rule for restarting."""
+"""The first-order methods. Each is a schedule of numbers for the kernels of `iteration`, and a rule for restarting."""
 
 from __future__ import annotations
 
@@ -20,11 +20,26 @@ from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Step
 from proxlang.run.checkpoint import carried
 
+# The rules for restarts are those of PDLP (Applegate et al. 2021); the numbers were tuned on the bundled models.
+LONGEST_EPOCH = 0.18  # restart once this share of all iterations has passed since the last restart,
+SUFFICIENT_DECAY = 0.2  # or once the error has fallen to this share
+# The primal side of the gap over its dual side, as seen at the best fixed ratios of steps.
+# A strongly convex G makes the primal side quadratic in the distance, and so smaller.
+IDEAL_SHARE, IDEAL_SHARE_IF_STRONGLY_CONVEX = 4.0, 0.2
+MOMENTUM_DECAY = 1e-5  # an accelerated method restarts when the error has fallen by this; sooner only loses momentum
+ACCELERATION = 0.8  # theory allows up to 2; less is faster on ROF at every weight
+RESTART_GROWTH = 4  # of an accelerated step at a restart: going back to the first step would undo the progress
+DUAL_STEP = 1.9  # times 1 / Lipschitz constant; gradient ascent converges below 2
+MOMENTUM_DELAY = 4  # the momentum is k / (k + this); above 3 the iterates converge too (Chambolle and Dossal 2015)
+# What the first release called the numbers in its checkpoints.
+FIRST_NAMES = {"_restarted_at": "restarted_at", "_error_then": "error_at_restart", "_age": "age", "_step": "step"}
+
 
 class Method:
     description: ClassVar[str]
     variant: ClassVar[Variant] = Variant()
     spacing: ClassVar[float] = 0.25  # the longest stretch between tests, as a share of the iterations so far
+    remembered: ClassVar[tuple[str, ...]] = ()  # the attributes that a checkpoint holds, under these names
 
     def __init__(self, session: Session, scales: Scales) -> None:
         self.session, self.scales = session, scales
@@ -42,11 +57,17 @@ class Method:
 
     def numbers(self) -> dict[str, float]:
         """Its counters and step lengths, for a checkpoint."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
+        return {name: getattr(self, name) for name in self.remembered}
 
     def restore(self, numbers: Mapping[str, float]) -> None:
-        vars(self).update({name: value for name, value in numbers.items() if hasattr(self, name)})
+        numbers = {FIRST_NAMES.get(name, name): value for name, value in numbers.items()}
+        for name in set(self.remembered) & set(numbers):
+            setattr(self, name, numbers[name])
         self.rows(0)  # which brings the kernels' own data up to date
+
+    def run(self, rows: Array) -> None:
+        """Iterates once for each of these rows of its schedule."""
+        self.session.run(self.steps, rows)
 
     def settle(self) -> None:
         """Brings the unknowns and duals up to date before they are looked at."""
@@ -56,42 +77,52 @@ class Method:
         raise NotImplementedError
 
     @property
-    def pace(self) -> float:
-        """What a warm start takes over from an accelerated method."""
+    def warm_step(self) -> float:
+        """What a warm start takes over from an accelerated method: how far its primal step has shrunk."""
         return 1.0
 
-    def resume(self, pace: Array | None) -> None:
-        """Takes over from an earlier run."""
+    @property
+    def pace(self) -> float:
+        return self.warm_step
+
+    def resume(self, warm_step: Array | None) -> None:
+        """Takes over the `warm_step` of an earlier run."""
 
     def observe(self, iterations: int, error: float, measure: Measure) -> None:
         """Called after each stopping test."""
 
 
 class Balanced(Method):
+    """`theta = 1`, and steps that are constant between restarts."""
+
     description = "primal-dual (Chambolle-Pock), over-relaxed, with diagonal steps balanced as it runs"
     extrapolation: ClassVar[float] = 1.0
-    overshoot: ClassVar[float] = 0.9
+    overshoot: ClassVar[float] = 0.9  # it converges below 1, and the faster the nearer
+    remembered: ClassVar[tuple[str, ...]] = ("restarted_at", "error_at_restart")
 
     def __init__(self, session: Session, scales: Scales) -> None:
         super().__init__(session, scales)
         self._balance = Balance(session, scales, whole=self.variant.anchored)
-        self._restarted_at, self._error_then = 0, math.inf
+        self.restarted_at, self.error_at_restart = 0, math.inf
 
     @property
     def carried(self) -> list[Field]:
         return carried([*self.steps, *self._balance.steps])
 
     def rows(self, count: int) -> Array:
-        return schedule(count, 1 / self.scales.room, self.scales.room, self.extrapolation, self.overshoot)
+        return schedule(count, 1 / self.scales.step_gain, self.scales.step_gain, self.extrapolation, self.overshoot)
 
     def observe(self, iterations: int, error: float, measure: Measure) -> None:
-        if abs(iterations - self._restarted_at) >= 0.18 * iterations or error < 0.2 * self._error_then:
+        if (
+            abs(iterations - self.restarted_at) >= LONGEST_EPOCH * iterations
+            or error < SUFFICIENT_DECAY * self.error_at_restart
+        ):
             self._restart(measure)
-            self._restarted_at, self._error_then = iterations, error
+            self.restarted_at, self.error_at_restart = iterations, error
 
     def _restart(self, measure: Measure) -> None:
-        # The shares seen at the best fixed ratios: a strongly convex G makes its part of the gap quadratic.
-        ideal, share = 0.2 if self.scales.survey.strongly_convex else 4.0, measure.primal_share
+        ideal = IDEAL_SHARE_IF_STRONGLY_CONVEX if self.scales.survey.strongly_convex else IDEAL_SHARE
+        share = measure.primal_share
         self._balance.restart(None if share is None else math.log(ideal / share))
 
 
@@ -103,47 +134,49 @@ class ArrowHurwicz(Balanced):
 
 
 class Restarted(Balanced):
-    """Lu and Yang (2024)."""
+    """Lu and Yang (2024): `overshoot = 1`, and `anchor_weight = 1 / (k + 2)` at k iterations after a restart."""
 
     description = "primal-dual with reflected Halpern restarts and an adaptive primal weight"
     variant = Variant(anchored=True)
-    _age = 0
+    remembered = (*Balanced.remembered, "age")
+    age = 0
 
     def rows(self, count: int) -> Array:
-        pull = 1 / (np.arange(count) + self._age + 2)
-        self._age += count
-        return schedule(count, 1 / self.scales.room, self.scales.room, 1.0, 1.0, pull)
+        anchor_weight = 1 / (np.arange(count) + self.age + 2)
+        self.age += count
+        return schedule(count, 1 / self.scales.step_gain, self.scales.step_gain, 1.0, 1.0, anchor_weight)
 
     def _restart(self, measure: Measure) -> None:
         if any(term.atom.describe().is_set for term in self.session.plan.saddle.duals):
             self._balance.restart(None)  # the gap at an infeasible point has no sides
         else:
             super()._restart(measure)
-        self._age = 0
+        self.age = 0
 
 
 class StronglyConvex(Method):
     spacing = 1.0
+    remembered: ClassVar[tuple[str, ...]] = ("error_at_restart",)
 
     def __init__(self, session: Session, scales: Scales) -> None:
         super().__init__(session, scales)
         for block in (block for blocks in session.plan.duals for block in blocks if self.variant.dual_momentum):
             session.put(block.twin("ahead"), session.get(block, planar=True))
-        self._error_then = math.inf
+        self.error_at_restart = math.inf
 
     @property
     def unit(self) -> float:
-        """The damping at which the shortest primal step times its curvature is one."""
+        """The `inverse_tau` at which the shortest primal step times its curvature is one."""
         steps, worst = self.session.build(conditioning)
         self.session.run(steps)
-        return self.scales.room / (self.session.workspace.read([worst])[0] or 1.0)
+        return self.scales.step_gain / (self.session.workspace.read([worst])[0] or 1.0)
 
     def observe(self, iterations: int, error: float, measure: Measure) -> None:
         """Restarts turn the rate 1 / k^2 into a linear one wherever the problem allows that."""
-        if self._error_then == math.inf:
-            self._error_then = error
-        elif error < 1e-5 * self._error_then:
-            self._error_then = error
+        if self.error_at_restart == math.inf:
+            self.error_at_restart = error
+        elif error < MOMENTUM_DECAY * self.error_at_restart:
+            self.error_at_restart = error
             self._restart()
 
     def _restart(self) -> None:
@@ -151,45 +184,54 @@ class StronglyConvex(Method):
 
 
 class Accelerated(StronglyConvex):
+    """`theta = 1 / sqrt(1 + ACCELERATION * curvature * tau)`, then `tau <- theta tau` and `sigma <- sigma / theta`."""
+
     description = "primal-dual (Chambolle-Pock), over-relaxed, and accelerated because G is strongly convex"
-    _step = 1.0  # the shortest primal step times its curvature
+    overshoot: ClassVar[float] = 0.8  # a little below that of constant steps, since these keep changing
+    remembered = (*StronglyConvex.remembered, "step")
+    step = 1.0  # the shortest primal step times its curvature
 
     def rows(self, count: int) -> Array:
-        steps = [self._step]
+        steps = [self.step]
         for _ in range(count):
-            steps.append(steps[-1] / math.sqrt(1 + 0.8 * steps[-1]))  # theory allows up to 2; less is faster
-        self._step, tau, room, unit = steps[-1], np.array(steps), self.scales.room, self.unit
-        return schedule(count, unit / (room * tau[:-1]), room * unit / tau[1:], tau[1:] / tau[:-1], 0.8)
+            steps.append(steps[-1] / math.sqrt(1 + ACCELERATION * steps[-1]))
+        self.step, tau, gain, unit = steps[-1], np.array(steps), self.scales.step_gain, self.unit
+        return schedule(count, unit / (gain * tau[:-1]), gain * unit / tau[1:], tau[1:] / tau[:-1], self.overshoot)
 
     @property
-    def pace(self) -> float:
-        return self._step
+    def warm_step(self) -> float:
+        return self.step
 
-    def resume(self, pace: Array | None) -> None:
-        if pace is not None:
-            self._step = float(pace)
+    def resume(self, warm_step: Array | None) -> None:
+        if warm_step is not None:
+            self.step = float(warm_step)
             self._restart()
 
     def _restart(self) -> None:
-        self._step = min(1.0, 4 * self._step)
+        self.step = min(1.0, RESTART_GROWTH * self.step)
 
 
 class DualAscent(StronglyConvex):
+    """`tau` is infinite, so that `u` minimises `G(u) + <K^T y, u>`, and `K u` is the gradient of the dual."""
+
     description = "projected gradient ascent on the dual (Chambolle's projection)"
     variant = Variant(dual_momentum=True)
 
     def rows(self, count: int) -> Array:
-        return schedule(count, 0.0, 1.9 * self.unit * self.scales.room, 0.0)
+        return schedule(count, 0.0, DUAL_STEP * self.unit * self.scales.step_gain, 0.0)
 
 
 class AcceleratedDualAscent(DualAscent):
+    """The gradient is taken at `y + theta (y - y_before)`."""
+
     description = "accelerated projected gradient ascent on the dual (Beck and Teboulle)"
-    _age = 0
+    remembered = (*DualAscent.remembered, "age")
+    age = 0
 
     def rows(self, count: int) -> Array:
-        age = np.arange(count) + self._age
-        self._age += count
-        return schedule(count, 0.0, self.unit * self.scales.room, age / (age + 4))
+        age = np.arange(count) + self.age
+        self.age += count
+        return schedule(count, 0.0, self.unit * self.scales.step_gain, age / (age + MOMENTUM_DELAY))
 
     def _restart(self) -> None:
-        self._age = 0
+        self.age = 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from proxlang.graph.axes import Array, Sizes, aligned, without
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import walk
 from proxlang.kernel.form import HostStep, Step
+from proxlang.kernel.transform import Transform
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from proxlang.split.data import Slot
@@ -60,7 +61,7 @@ class Session:
                 if slot.block.name not in self._uploaded:
                     self.fill(slot, self.evaluate(slot.node))
             bound = [
-                replace(s, function=functools.partial(s.function, self.evaluate)) if isinstance(s, HostStep) else s
+                replace(s, function=functools.partial(s.function, self.evaluate)) if _needs_inputs(s) else s
                 for s in steps
             ]
             with self.monitor.compiling():
@@ -74,7 +75,7 @@ class Session:
     def rebind(self, inputs: Mapping[str, Array]) -> None:
         """Gives some inputs new values of the same shapes; the state stays."""
         self.evaluate = self.evaluate.having(inputs)
-        self._programs = {k: p for k, p in self._programs.items() if not any(isinstance(s, HostStep) for s in p[0])}
+        self._programs = {k: p for k, p in self._programs.items() if not any(map(_needs_inputs, p[0]))}
         for slot in list(self._uploaded.values()):
             if any(isinstance(node.op, ops.Input) and node.op.name in inputs for node in walk([slot.node])):
                 self.fill(slot, self.evaluate(slot.node))
@@ -139,6 +140,10 @@ class Session:
         for name, block in self.blocks.items():
             if name in state and state[name].shape in (self.evaluate.sizes.shape(block.axes), ()):
                 self.put(block, state[name])
+
+
+def _needs_inputs(step: Step) -> TypeGuard[HostStep]:
+    return isinstance(step, HostStep) and not isinstance(step, Transform)
 
 
 def _rounded(values: Array) -> Array:

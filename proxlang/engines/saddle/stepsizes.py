@@ -66,7 +66,7 @@ def step_sizes(plan: Plan) -> StepSizes:
 
 
 def conditioning(plan: Plan) -> tuple[list[Step], Field]:
-    """The largest `1 / (tau * curvature)`, which sets the pace of the methods for strongly convex G."""
+    """The largest `1 / (tau * curvature)`, which limits the steps of the methods for strongly convex G."""
     out, stiffness, ratios = plan.steps("condition"), plan.build(step_sizes).stiffness, []
     for primal in plan.saddle.primals:
         for at in plan.layout.components(primal.variable.axes):
