@@ -13,9 +13,12 @@ import shutil
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+
+ONE_PASS = "@in_one_pass\n"
 
 _loading = threading.RLock()
 _loaded: dict[str, ModuleType] = {}
@@ -99,18 +102,30 @@ def _execute(name: str, path: Path, source: str) -> ModuleType:
     return module
 
 
+def _compile(source: str) -> ModuleType:
+    name = _name(source)
+    path = _write(name, source.encode())
+    try:
+        with _taking_turns(path):
+            return _execute(name, path, source)
+    except Exception:
+        # A damaged entry fails in many ways. A fault of the source itself is raised again below.
+        for entry in path.parent.glob(f"__pycache__/{name}.*"):
+            entry.unlink(missing_ok=True)
+        return _execute(name, path, source)
+
+
 def load(source: str) -> ModuleType:
     """The module with this generated source. Each of its cached functions must have one signature only."""
     with _loading:
         if source not in _loaded:
-            name = _name(source)
-            path = _write(name, source.encode())
             try:
-                with _taking_turns(path):
-                    _loaded[source] = _execute(name, path, source)
-            except Exception:
-                # A damaged entry fails in many ways. A fault of the source itself is raised again below.
-                for entry in path.parent.glob(f"__pycache__/{name}.*"):
-                    entry.unlink(missing_ok=True)
-                _loaded[source] = _execute(name, path, source)
+                _loaded[source] = _compile(source)
+            except Exception as error:
+                if ONE_PASS not in source:
+                    raise
+                # one_pass.py rests on numba's internals. If numba's own front end succeeds, they were the cause.
+                _loaded[source] = _compile(source.replace(ONE_PASS, ""))
+                message = f"kernels compile slowly with this release of numba ({type(error).__name__}); update proxlang"
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
         return _loaded[source]

@@ -1,7 +1,11 @@
 """Hands numba a generated kernel as one intrinsic, lowered in a single walk over its source.
 
 numba's own front end takes five times as long as LLVM does, most of it to infer types. A printed kernel needs no
-inference: each name is assigned before it is read, and keeps its type. Without the decorator it compiles all the same.
+inference: each name is assigned before it is read, and keeps its type. Without the decorator it compiles all the same,
+and `cache.load` falls back on that if a release of numba changes what this file relies on.
+
+Short functions on pointers and numbers may be written by hand in the same subset of Python: assignments, `if`, `while`,
+`for ... in range(n)`, `break`, arithmetic, single comparisons, and calls of intrinsics.
 """
 
 import ast
@@ -19,10 +23,20 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
     ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
     ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
     ast.USub: operator.neg,
     ast.Not: operator.not_,
 }
@@ -42,10 +56,13 @@ class _Lowering:
         self.assignments = Counter(
             n.id for n in ast.walk(self.tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         )
-        self.values = {name.arg: value for name, value in zip(self.tree.args.args, arguments, strict=True)}
+        self.values: dict[str, Value] = {}
         self.slots: dict[str, Value] = {}  # on the stack, for the names that are assigned more than once
         self.loop_ends: list[Any] = []
         self.resolved: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+        for parameter, value in zip(self.tree.args.args, arguments, strict=True):
+            self.assignments[parameter.arg] += 1
+            self.assign(ast.Name(parameter.arg), value)
 
     def cast(self, value: Value, kind: Any) -> Any:
         return value.code if value.kind == kind else self.context.cast(self.builder, value.code, value.kind, kind)
@@ -80,13 +97,15 @@ class _Lowering:
                 return Value(self.slots[name].kind, self.builder.load(self.slots[name].code))
             case ast.Name(name) if name in self.values:
                 return self.values[name]
+            case ast.Name(name) if isinstance(self.globals[name], int | float):
+                return self.constant(self.globals[name])
             case ast.Name(name):
                 return Value(self.typing.resolve_value_type(self.globals[name]), self.context.get_dummy_value())
             case ast.Constant(number):
                 return self.constant(number)
             case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
                 return self.constant(-number)
-            case ast.Call(callee, args):
+            case ast.Call(callee, args, []):
                 function = self.globals[callee.id] if isinstance(callee, ast.Name) else self.expression(callee).kind
                 return self.call(function, list(map(self.expression, args)))
             case ast.UnaryOp(sign, operand):
@@ -140,12 +159,19 @@ class _Lowering:
                 self.assign(target, self.expression(expression))
             case ast.AugAssign(target, symbol, step):
                 self.assign(target, self.expression(ast.BinOp(target, symbol, step)))
+            case ast.Pass() | ast.Expr(ast.Constant(str())):
+                pass
             case ast.Expr(expression):
                 self.expression(expression)
             case ast.If(test, body, []):
                 with builder.if_then(self.test(test)):
                     self.block(body)
-            case ast.While(test, body):
+            case ast.If(test, body, otherwise):
+                with builder.if_else(self.test(test)) as sides:
+                    for side, statements in zip(sides, (body, otherwise), strict=True):
+                        with side:
+                            self.block(statements)
+            case ast.While(test, body, []):
                 head, inside, end = (builder.append_basic_block(name) for name in ("while", "do", "done"))
                 builder.branch(head)
                 builder.position_at_end(head)
@@ -154,7 +180,7 @@ class _Lowering:
                 self.loop_body(body, end)
                 builder.branch(head)
                 builder.position_at_end(end)
-            case ast.For(target, ast.Call(ast.Name("range"), [count]), body):
+            case ast.For(target, ast.Call(ast.Name("range"), [count]), body, []):
                 end, stop = builder.append_basic_block("done"), self.expression(count)
                 kind = types.unliteral(stop.kind)
                 with cgutils.for_range(builder, stop.code) as loop:
@@ -164,8 +190,6 @@ class _Lowering:
                 builder.position_at_end(end)
             case ast.Break():
                 builder.branch(self.loop_ends[-1])
-            case ast.Pass():
-                pass
             case _:
                 raise NotImplementedError(ast.unparse(node))
 

@@ -23,22 +23,32 @@ def indent(lines: Iterable[str]) -> list[str]:
 
 @dataclass
 class Scope:
-    """A loop body: the variables that it binds and the values computed in it so far."""
+    """A loop body or one side of a branch: the variables that it binds and the values computed in it so far."""
 
     parent: Scope | None
     binds: dict[str, str]
     varying: bool = False  # whether its variables differ among the points that run in step
+    is_side: bool = False
     lines: list[str] = field(default_factory=list)
     names: dict[Expr, str] = field(default_factory=dict)
 
-    def home(self, free: frozenset[str]) -> Scope:
+    def loop_of(self, free: frozenset[str]) -> Scope:
+        """The innermost scope that binds one of these variables."""
         scope = self
         while scope.parent and free.isdisjoint(scope.binds):
             scope = scope.parent
         return scope
 
+    def home(self, node: Expr) -> Scope:
+        """Where `node` has been computed. Or else where it should be: in its loop, but within that loop's branches."""
+        scope, home, loop = self, self, self.loop_of(node.free)
+        while scope.parent and scope is not loop and node not in scope.names:
+            home = home if scope.is_side else scope.parent
+            scope = scope.parent
+        return scope if node in scope.names else home
+
     def varies(self, node: Expr) -> bool:
-        return any(self.home(frozenset([name])).varying for name in node.free)
+        return any(self.loop_of(frozenset([name])).varying for name in node.free)
 
 
 class Printer(ABC):
@@ -112,16 +122,16 @@ class Printer(ABC):
             return f"n_{node.data}"
         if node.op == "const" and node.kind != "real":
             return str(node.data)
-        home = scope.home(node.free)
         if node.op == "coord":
-            return home.binds[node.data]
+            return scope.loop_of(node.free).binds[node.data]
         if node.op == "carried":
-            return f"{home.binds[node.data[0]]}_{node.data[1]}"
+            return f"{scope.loop_of(node.free).binds[node.data[0]]}_{node.data[1]}"
         if node.op == "result":
-            return f"{self.value(node.args[0], home)}_{node.data}"
+            return f"{self.value(node.args[0], scope)}_{node.data}"
+        home = scope.home(node)
         if node not in home.names:
-            if node.op in ("over", "span", "loop"):
-                home.names[node] = {"over": self._over, "span": self._span, "loop": self._loop}[node.op](node, home)
+            if node.op in ("over", "span", "loop", "branch"):
+                home.names[node] = getattr(self, f"_{node.op}")(node, home)
             else:
                 text = self._operation(node, home)
                 home.names[node] = self.claim(node.data[1]) if node.op == "scalar" else self.fresh()
@@ -193,3 +203,34 @@ class Printer(ABC):
         body.lines.append(f"{names} = {', '.join(following)}")
         scope.lines += [f"{names} = {', '.join(first)}", f"for _ in range({node.data[1]}):", *indent(body.lines)]
         return state
+
+    def _branch(self, node: Expr, scope: Scope) -> str:
+        test, *values = node.args
+        count, varying = len(values) // 2, scope.varies(node)
+        chosen = self.fresh("chosen", count)
+        names = [f"{chosen}_{k}" for k in range(count)]
+
+        def assigning(texts: Iterable[str]) -> str:
+            return f"{', '.join(names)} = {', '.join(texts)}"
+
+        def side(own: Iterable[Expr]) -> tuple[list[str], list[str]]:
+            body = Scope(scope, {}, is_side=True)
+            texts = [self.value(value, body) for value in own]
+            return body.lines, list(map(self.widened, texts)) if varying else texts
+
+        taken = self.value(test, scope)
+        (then_lines, then), (other_lines, other) = side(values[:count]), side(values[count:])
+        if not scope.varies(test):
+            scope.lines += [f"if {taken}:", *indent([*then_lines, assigning(then)])]
+            scope.lines += ["else:", *indent([*other_lines, assigning(other)])]
+            return chosen
+        # Points that run in step may differ, so either side runs if one of them takes it.
+        if other_lines:
+            zeros = [self.widened(self.value(lift(0, value.kind), scope)) for value in values[:count]]
+            head = [assigning(zeros), f"if {self.any_point(self.value(~test, scope))}:"]
+            scope.lines += [*head, *indent([*other_lines, assigning(other)])]
+        else:
+            scope.lines.append(assigning(other))
+        merged = (f"where({taken}, {text}, {name})" for text, name in zip(then, names, strict=True))
+        scope.lines += [f"if {self.any_point(taken)}:", *indent([*then_lines, assigning(merged)])]
+        return chosen

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from proxlang.backends.cpu.printer import MAX_LANES
 from proxlang.kernel.expr import Field
-from proxlang.machine import require_memory
+from proxlang.memory import require_memory
 
 MARGIN = 4 * MAX_LANES
 LINE, PAGE = 64, 4096
@@ -20,8 +20,8 @@ def pitch(length: int) -> int:
 
 
 class Memory:
-    def __init__(self, sizes: Mapping[str, int]) -> None:
-        self.sizes = sizes
+    def __init__(self, sizes: Mapping[str, int], neighbours: int = 1) -> None:
+        self.sizes, self._neighbours = sizes, neighbours
         self.arrays: dict[Field, NDArray[Any]] = {}
         self._addresses: dict[Field, int] = {}
 
@@ -33,7 +33,7 @@ class Memory:
 
     def reserve(self, fields: set[Field]) -> None:
         """Refuses before anything is touched; the kernel would otherwise kill the process half way."""
-        require_memory(sum(self.bytes_of(field) for field in fields | set(self.arrays)), "the solver")
+        require_memory(self._neighbours * sum(map(self.bytes_of, fields | set(self.arrays))), "the solver")
 
     def view(self, field: Field) -> NDArray[Any]:
         """The field without its padding."""

@@ -107,7 +107,7 @@ class CpuPrinter(Printer):
     def _consecutive(self, node: Expr, scope: Scope) -> Expr | None:
         target, inside = node.data
         axis, last = self.kernel.space[-1], node.args[-1]
-        if any(scope.varies(index) for index in node.args[:-1]) or scope.home(frozenset([axis])) is not self.point:
+        if any(scope.varies(index) for index in node.args[:-1]) or scope.loop_of(coord(axis).free) is not self.point:
             return None
         first, offset = _first_lane(last, axis, scope), offset_from(last, target.axes[-1])
         if first is None or inside or (offset is not None and abs(offset) <= MAX_LANES):

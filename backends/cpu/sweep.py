@@ -9,11 +9,16 @@ from typing import Any
 
 from numba import cfunc, int64, types
 
-from proxlang.backends.cpu.lanes import pointer
+from proxlang.backends.cpu.lanes import in_one_pass, maximum, minimum, pointer, where
 from proxlang.backends.cpu.native import atomic_increment, atomic_read, call_kernel, call_plain
 
+SPINS_BEFORE_YIELDING = 2000  # a few microseconds: the usual wait for a thread that has a core
+SPINS_BEFORE_SLEEPING = 30000  # about a time slice of yields: the other thread has lost its core
+YIELDS_AFTER_A_BATCH = 5000  # a millisecond or two, which covers the Python between two batches
 
-@cfunc(types.void(*[int64] * 6), cache=True, error_model="numpy")
+
+@cfunc(types.void(*[int64] * 6), cache=True, error_model="numpy", no_rewrites=True, _nrt=False)
+@in_one_pass
 def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_address: Any, thread: Any) -> None:
     """`plan` is as `program.Native` writes it: nine numbers, then function, table and rows for each pass.
 
@@ -25,38 +30,39 @@ def sweep(plan_address: Any, schedule: Any, stride: Any, repeats: Any, barrier_a
     passes, threads, per_sweep, reach, block, give_way = plan[0], plan[1], plan[2], plan[3], plan[4], plan[5]
     sleep, nap, done, arrivals = plan[6], plan[7], 0, 0
     latest = pointer(plan[8], int64)
-    if thread == 0 and threads > 1:
+    if (thread == 0) & (threads > 1):
         latest[0] = barrier_address
     while done < passes * repeats:
-        count = min(per_sweep, passes * repeats - done)
+        count = minimum(per_sweep, passes * repeats - done)
         rows = plan[11 + 3 * (done % passes)]
         low, high = rows * thread // threads, rows * (thread + 1) // threads
         wedge = 0
-        while wedge < (2 if count > 1 and threads > 1 else 1):
+        while wedge < where((count > 1) & (threads > 1), 2, 1):
             front = low
             while front < high + (count - 1) * reach:
                 s, current, scalars = 0, done % passes, schedule + done // passes * stride
                 while s < count:
                     lag = s * reach
-                    begin = max(front - lag, low + lag if thread else 0)
-                    end = min(front + block - lag, high - lag if thread < threads - 1 else high)
                     if wedge:
-                        begin, end = low - lag, low + lag if thread else low - lag
+                        begin, end = low - lag, where(thread > 0, low + lag, low - lag)
+                    else:
+                        begin = maximum(front - lag, where(thread > 0, low + lag, 0))
+                        end = minimum(front + block - lag, where(thread < threads - 1, high - lag, high))
                     if begin < end:
                         call_kernel(plan[9 + 3 * current], plan[10 + 3 * current], scalars, begin, end)
                     s, current = s + 1, current + 1
                     if current == passes:
                         current, scalars = 0, scalars + stride
-                front = high + count * reach if wedge else front + block
+                front = where(wedge > 0, high + count * reach, front + block)
             wedge, arrivals, spins = wedge + 1, arrivals + threads, 0
             atomic_increment(barrier)
             while atomic_read(barrier) < arrivals:
                 spins += 1
-                if spins > 2000:
-                    call_plain(give_way if spins < 30000 else sleep, nap)
+                if spins > SPINS_BEFORE_YIELDING:
+                    call_plain(where(spins < SPINS_BEFORE_SLEEPING, give_way, sleep), nap)
         done += count
     # A core that has gone idle can take milliseconds to wake, in a virtual machine, and the next batch is near.
     spins = 0
-    while thread and spins < 5000 and atomic_read(latest) == barrier_address:
+    while (thread > 0) & (spins < YIELDS_AFTER_A_BATCH) & (atomic_read(latest) == barrier_address):
         call_plain(give_way, nap)
         spins += 1

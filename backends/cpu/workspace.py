@@ -1,7 +1,6 @@
 """The arrays and threads of one solve on the CPU."""
 
 import itertools
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from proxlang import machine
 from proxlang.backends.base import Program
 from proxlang.backends.cpu.memory import Memory
 from proxlang.backends.cpu.program import CpuProgram, Native, dismiss_threads, host_runner
@@ -17,13 +17,14 @@ from proxlang.kernel.form import HostStep, Kernel, Step
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine.threads()
 
 
 class CpuWorkspace:
-    def __init__(self, sizes: Mapping[str, int], threads: int | None) -> None:
-        self._memory = Memory(sizes)
-        self._threads = threads or available_cores()
+    def __init__(self, sizes: Mapping[str, int], threads: int | None, neighbours: int = 1) -> None:
+        """`neighbours` counts the MPI ranks that share this machine's cores and memory."""
+        self._memory = Memory(sizes, neighbours)
+        self._threads = machine.threads(threads, neighbours)
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "proxlang")
 
     def upload(self, field: Field, values: ArrayLike) -> None:

@@ -13,5 +13,5 @@ def compile_ptx(printed: Printed) -> str:
     if cuda.config.ENABLE_CUDASIM:
         raise InputError("numba's simulator makes no PTX; unset NUMBA_ENABLE_CUDASIM")
     require_compiler()
-    function = getattr(cache.load(printed.source()), printed.name)
-    return str(cuda.compile_ptx(function, printed.signature, cc=CAPABILITY)[0]).expandtabs(4)
+    compiled = f'\n\nptx, _ = cuda.compile_ptx({printed.name}, "{printed.signature}", cc={CAPABILITY})\n'
+    return str(cache.load(printed.source() + compiled).ptx).expandtabs(4)

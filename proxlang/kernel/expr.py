@@ -244,6 +244,19 @@ def where(test: Expr, then: Operand, otherwise: Operand) -> Expr:
     return make("where", a.kind, (test, a, b))
 
 
+def branch(test: Expr, then: Sequence[Operand], otherwise: Sequence[Operand]) -> tuple[Expr, ...]:
+    """`where` for several values, as a jump: points that run in step skip a side which none of them takes.
+
+    It saves time and guards nothing. What is the same at many points is still computed before the jump, so a read on
+    either side must be safe everywhere.
+    """
+    pairs = [_pair(a, b) for a, b in zip(then, otherwise, strict=True)]
+    if test.op == "const":
+        return tuple(a if test.data else b for a, b in pairs)
+    both = make("branch", "real", (test, *(a for a, _ in pairs), *(b for _, b in pairs)))
+    return tuple(a if a is b else make("result", a.kind, (both,), k) for k, (a, b) in enumerate(pairs))
+
+
 def _extreme(op: str, left: Operand, right: Operand) -> Expr:
     a, b = _pair(left, right)
     if a.op == b.op == "const":

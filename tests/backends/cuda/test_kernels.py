@@ -1,16 +1,20 @@
 """The kernel form on a device, against NumPy."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import pytest
 
 from proxlang import backends
+from proxlang.backends import one_pass
 from proxlang.backends.cuda.printer import print_kernel
+from proxlang.backends.cuda.ptx import compile_ptx
 from proxlang.backends.cuda.reduction import LONGEST_CHAIN, Teams
 from proxlang.kernel import expr
 from proxlang.kernel.expr import Field, add_up, coord, integer, iterate, over, scalar, span
 from proxlang.kernel.form import HostStep, Kernel, Store, Total
+from tests.backends import branches
 from tests.backends.cuda.assembly import assembled
 from tests.backends.cuda.simulation import launches_of
 
@@ -96,6 +100,23 @@ def _check_functions():
 
 def test_functions_and_loops_at_awkward_values(device):
     device(_check_functions)
+
+
+def _check_branches():
+    with launches_of(3, 4):
+        branches.check_branches(backends.find("cuda"))
+
+
+def test_each_point_gets_its_side_of_a_branch(device):
+    device(_check_branches)
+
+
+def test_a_kernel_falls_back_on_numbas_front_end(numba_cuda, monkeypatch):
+    kernel = replace(_totals(), name="fallen_back", stores=(Store(VOLUME, branches.VALUES[2]),))
+    monkeypatch.setattr(one_pass, "cgutils", None)
+    with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
+        ptx = compile_ptx(print_kernel(replace(kernel, totals=kernel.totals[:1])))
+    assert "st.global.f64" in ptx and "bar.sync" in ptx
 
 
 def _crowded():
@@ -194,6 +215,6 @@ def test_a_kernel_that_reads_a_neighbour_of_what_it_writes_is_refused():
         print_kernel(Kernel("race", ("x",), "float32", (Store(ROW, ROW.at({"x": coord("x") + 1})),)))
 
 
-@pytest.mark.parametrize("kernel", [_totals(), _functions()[0], _crowded()[0]], ids=lambda kernel: kernel.name)
+@pytest.mark.parametrize("kernel", [_totals(), _functions()[0], _crowded()[0], branches.KERNEL], ids=lambda k: k.name)
 def test_these_kernels_assemble_too(numba_cuda, kernel):
     assert [report["spilled"] for report in assembled(print_kernel(kernel)).values()] == [0, 0]

@@ -1,0 +1,98 @@
+"""Branches, the way round one_pass.py, and other processors."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from llvmlite import binding
+
+import proxlang
+from proxlang.backends import cache, cpu, one_pass
+from proxlang.backends.cpu import program
+from proxlang.backends.cpu.printer import print_kernel
+from proxlang.kernel import expr
+from proxlang.kernel.form import Kernel, Store
+from proxlang.run.options import Options
+from tests import tiny
+from tests.backends.branches import GIVEN, KERNEL, check_branches
+
+
+def test_each_point_gets_its_side_of_a_branch():
+    check_branches(cpu)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+def test_the_work_of_a_side_stands_under_its_test(backend):
+    a, gain = GIVEN.at(), expr.exp(expr.scalar(0, "gain"))
+    (value,) = expr.branch(a > 0, [gain * expr.sqrt(a)], [expr.log(-a)])
+    kernel = Kernel("sides", GIVEN.axes, "float32", (Store(GIVEN, value),))
+    source = proxlang.backends.find(backend).emit([kernel], False)
+    depth = {
+        word: len(re.search(rf"^( *)(\w+ = )?{word}[( ]", source, re.MULTILINE)[1])
+        for word in ("exp", "if", "sqrt", "log")
+    }
+    assert depth["exp"] < depth["if"] < depth["sqrt"] == depth["log"]
+    assert source.count("load(given") == 1
+
+
+@pytest.fixture
+def changed_numba(monkeypatch, tmp_path):
+    """A release in which something that one_pass.py uses has gone."""
+    monkeypatch.setattr(one_pass, "cgutils", None)
+    monkeypatch.setenv("PROXLANG_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_loaded", {})
+
+
+def test_a_kernel_falls_back_on_numbas_front_end(changed_numba):
+    with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
+        check_branches(cpu)
+
+
+@pytest.mark.exhaustive
+def test_a_whole_solve_falls_back_on_numbas_front_end(request):
+    problem = proxlang.load("rof").bind(f=np.random.default_rng(0).random((9, 21)))
+    usual = problem.solve()
+    request.getfixturevalue("changed_numba")
+    program._support.cache_clear()
+    with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
+        result = problem.solve()
+    assert result.status == "converged" and result.energy == pytest.approx(usual.energy, rel=1e-5)
+    assert not any(cache.ONE_PASS in Path(module.__file__).read_text() for module in cache._loaded.values())
+
+
+def test_a_fault_of_the_source_is_not_blamed_on_numba(recwarn):
+    with pytest.raises(Exception, match="no_such_function"):
+        cache.load(print_kernel(Kernel("fault", (), "float32")).source + "    no_such_function(begin)\n")
+    assert not recwarn
+
+
+def for_aarch64(source, name, triple="aarch64-unknown-linux-gnu"):
+    """The assembly. Cached code cannot be inspected, so this compiles a copy."""
+    code = getattr(cache.load(source.replace("cache=True", "cache=False")), name).inspect_llvm()
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    target = binding.Target.from_triple(triple).create_target_machine(opt=2)
+    module = binding.parse_assembly(code)
+    module.triple, module.data_layout = triple, str(target.target_data)
+    assert "llvm.x86" not in code
+    return target.emit_assembly(module)
+
+
+@pytest.mark.parametrize(
+    "name", ["rof", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("poisson", "mumford_shah", "curvature"))]
+)
+def test_kernels_compile_to_vector_code_for_aarch64(name):
+    kernels = [s for s in tiny.problem(name)._strategy(Options()).kernels() if isinstance(s, Kernel) and s.space]
+    assert kernels
+    for kernel in dict.fromkeys([*kernels, KERNEL]):
+        assembly = for_aarch64(print_kernel(kernel).source, kernel.name)
+        assert re.search(r"\bv\d+\.(4s|2d|16b)|\b(ldr|ldp|str|stp)\s+q\d", assembly), kernel.name
+        assert not re.search(r"\bbl\s+(?!.*ZN|mem)", assembly), f"{kernel.name} calls a library"
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-macosx11.0"])
+def test_the_barrier_orders_memory_on_aarch64(triple):
+    """Unlike x86, it needs instructions of their own for that."""
+    assembly = for_aarch64(Path(program.__file__).with_name("sweep.py").read_text(), "sweep", triple)
+    assert re.search(r"\bldap?r\b", assembly) and re.search(r"\b(stlxr|ldaddal)\b", assembly)
