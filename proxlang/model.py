@@ -17,6 +17,7 @@ from proxlang.graph.build import build
 from proxlang.graph.energy import Declaration
 from proxlang.graph.slab import Team
 from proxlang.problem import Problem, bind_slabs
+from proxlang.reduce.complex import to_real
 from proxlang.syntax.parser import parse
 from proxlang.syntax.source import Source
 
@@ -27,7 +28,8 @@ class Model:
     def __init__(self, text: str, name: str) -> None:
         self.name = name
         self._syntax = parse(Source(name, text))
-        self._energy = build(self._syntax)
+        self._written = build(self._syntax)
+        self._energy = to_real(self._written)
 
     @property
     def help(self) -> str:
@@ -37,12 +39,12 @@ class Model:
     @property
     def inputs(self) -> tuple[Declaration, ...]:
         """Each has a `name`, `axes`, a `kind`, the text of its `default`, and `help`."""
-        return tuple(declaration for declaration in self._energy.inputs if not declaration.derived)
+        return tuple(declaration for declaration in self._written.inputs if not declaration.derived)
 
     @property
     def results(self) -> Mapping[str, tuple[str, ...]]:
         """The axes of each output and then of each unknown, by name."""
-        return {name: tuple(map(shown, node.axes)) for name, node in self._energy.results.items()}
+        return {name: tuple(map(shown, node.axes)) for name, node in self._written.results.items()}
 
     def bind(self, /, **values: Any) -> Problem:
         """Gives the inputs their values: arrays, numbers, file paths, sparse matrices or linear operators."""

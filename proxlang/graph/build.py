@@ -11,6 +11,7 @@ from proxlang.graph import functions as _functions  # noqa: F401  (fills the tab
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes, fixed, fixed_size, listed, shown, without
 from proxlang.graph.call import FUNCTIONS, Call, axis_of, whole_number
+from proxlang.graph.complex import IMAGINARY_UNIT
 from proxlang.graph.energy import Constraint, Declaration, Domain, Energy, Relaxation, Variable
 from proxlang.graph.node import Node, walk
 from proxlang.syntax import tree
@@ -19,8 +20,9 @@ MAX_DEPTH = 100
 MAX_EXPANSION = 200_000
 MAX_AXES = 12
 CONSTANTS = {"pi": ops.const(math.pi), "π": ops.const(math.pi), "inf": ops.INF}
-KINDS = ("image", "mask")
+KINDS = ("image", "mask", "complex")
 DOMAINS = {"simplex": "simplex(l)", "onehot": "onehot(l)", "labels": "labels(lo, hi, step = 1)", "[]": "", "{}": ""}
+DOMAINS["complex"] = "complex"
 
 
 class Builder:
@@ -116,7 +118,9 @@ class Builder:
         name, axes = syntax.name.name, self._axes_of(syntax.axes)
         if syntax.kind and syntax.kind.name not in KINDS:
             hint = suggestion(syntax.kind.name, KINDS)
-            raise syntax.kind.span.error(f"the kind of an input is image or mask, not '{syntax.kind.name}'{hint}")
+            raise syntax.kind.span.error(
+                f"the kind of an input is image, mask or complex, not '{syntax.kind.name}'{hint}"
+            )
         default = self._data(syntax.default, axes, f"the default of {name}") if syntax.default else None
         self._define(syntax.name, Node(ops.Input(name), [], axes))
         kind = "param" if syntax.is_param else syntax.kind.name if syntax.kind else None
@@ -138,10 +142,12 @@ class Builder:
     def _domain(self, syntax: tree.Call, variable: Variable) -> Domain:
         kind = syntax.function.name
         if kind not in DOMAINS:
-            choices = "[lo, hi], {0, 1}, simplex(l), onehot(l) or labels(lo, hi)"
+            choices = "[lo, hi], {0, 1}, complex, simplex(l), onehot(l) or labels(lo, hi)"
             raise syntax.span.error(f"a domain is {choices}{suggestion(kind, DOMAINS)}")
         call = Call(syntax, self, DOMAINS[kind])
-        if kind in ("simplex", "onehot"):
+        if kind == "complex":
+            domain = Domain("complex")
+        elif kind in ("simplex", "onehot"):
             axis = axis_of(call.next(), variable.node)
             domain = Domain("simplex" if kind == "simplex" else "onehot", ops.ZERO, ops.ONE, axis=axis)
         else:
@@ -246,6 +252,8 @@ class Builder:
         match syntax:
             case tree.Number():
                 return ops.const(syntax.value)
+            case tree.Imaginary():
+                return ops.mul(ops.const(syntax.value), IMAGINARY_UNIT)
             case tree.Name():
                 return self._lookup(syntax)
             case tree.Negation():

@@ -129,13 +129,14 @@ class Call:
             )
         return axes
 
-    def word(self, keyword: str, choices: Sequence[str]) -> str:
+    def word(self, keyword: str, choices: Sequence[str], summary: str = "") -> str:
         """A keyword argument that is one of a few words; the first is the default."""
         if keyword not in self.keywords:
             return choices[0]
         value = self.keywords.pop(keyword).value
         if not isinstance(value, tree.Name) or value.name not in choices:
-            raise value.span.error(f"{keyword} is one of {', '.join(choices)}{suggestion(value.span.text, choices)}")
+            hint = suggestion(value.span.text, choices)
+            raise value.span.error(f"{keyword} is one of {summary or ', '.join(choices)}{hint}")
         return value.name
 
     def take_keywords(self) -> Mapping[str, tree.Definition]:

@@ -18,7 +18,7 @@ class Declaration:
 
     name: str
     axes: Axes
-    kind: str | None  # "image", "mask" or "param"
+    kind: str | None  # "image", "mask", "complex" or "param"
     default: str | None
     help: str
     _default: Node | None = field(default=None, repr=False)
@@ -31,7 +31,7 @@ class Declaration:
 
 @dataclass(frozen=True)
 class Domain:
-    kind: Literal["interval", "simplex", "binary", "onehot", "labels"] = "interval"
+    kind: Literal["interval", "simplex", "binary", "onehot", "labels", "complex"] = "interval"
     low: Node = ops.neg(ops.INF)
     high: Node = ops.INF
     step: Node = ops.ONE  # of labels

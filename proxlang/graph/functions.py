@@ -94,7 +94,7 @@ def _define_ufunc(name: str, summary: str) -> None:
     function(f"{name}(t)", ENTRYWISE)(build)
 
 
-_define_ufunc("abs", "The absolute value.")
+_define_ufunc("abs", "The absolute value, or the modulus of a complex number.")
 _define_ufunc("sqrt", "The square root. The root of a sum of squares is recognised as a norm.")
 _define_ufunc("exp", "The exponential.")
 _define_ufunc("log", "The natural logarithm.")

@@ -20,6 +20,7 @@ class Op:
 
     linear: ClassVar[bool] = False  # linear in its first argument, if the others are data
     local: ClassVar[bool] = False  # a grid point of its result needs only the same point of its arguments
+    complex_valued: ClassVar[bool] = False  # its first argument and its result are complex: `PART` is their first axis
 
     def evaluate(self, node: Node, args: Sequence[Any], sizes: Sizes) -> Any:
         """The value, from float64 arrays whose dimensions follow each node's axes. By default, that of `expand`."""

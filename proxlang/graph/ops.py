@@ -361,6 +361,11 @@ def mul(a: Node, b: Node) -> Node:
     return folded(Mul(), a, b)
 
 
+def times(a: Node, b: Node) -> Node:
+    """A product that is the number zero, without axes, if a factor is."""
+    return ZERO if ZERO in (a, b) else mul(a, b)
+
+
 def div(a: Node, b: Node) -> Node:
     return mul(a, b) if literal(b) in (1, -1) else folded(Div(), a, b)
 

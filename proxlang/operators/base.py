@@ -1,13 +1,14 @@
 """The interface of operators that reach further than a stencil."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeAlias
 
-from proxlang.graph.axes import Array, Axes, Sizes
+from proxlang.graph.axes import PART, Array, Axes, Sizes
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Op
 from proxlang.kernel.expr import Expr
+from proxlang.kernel.transform import Kind
 
 GROUP = "Linear operators"
 Index: TypeAlias = Mapping[str, Expr]
@@ -16,6 +17,10 @@ Read: TypeAlias = Callable[[Index], Expr]  # an array's entry; an axis left out 
 
 class Kit(Protocol):
     """What an operator builds its kernel expression from. Axes are named as in the graph."""
+
+    @property
+    def absolute(self) -> bool:
+        """Whether it is the absolute values of the matrix that are applied, for the step sizes."""
 
     def name(self, axis: str) -> str:
         """What kernels call the axis."""
@@ -33,6 +38,11 @@ class Kit(Protocol):
     def stored(self, value: Expr, axes: Axes) -> Read:
         """An array with this entry at its own coordinates. Its readers must keep every index inside."""
 
+    def transformed(
+        self, kind: Kind, along: Axes, values: Sequence[Expr], axes: Axes, centred: bool = False
+    ) -> list[Read]:
+        """The transforms of arrays on `axes` that have these entries; see `kernel.transform`."""
+
     def table(self, node: Node, index: Index) -> Expr:
         """An entry of whole-number data."""
 
@@ -45,6 +55,7 @@ class Staged(Op):
     rereads: ClassVar[bool] = True  # whether it reads an entry often enough that its operand is better stored first
     stores_operand: ClassVar[bool] = False  # whether it sees to that itself, through `Kit.stored`
     cancels: ClassVar[bool] = False  # whether absolute row sums may overstate its norm by far
+    isometry: ClassVar[bool] = False  # whether it keeps the sum of squares
     has_kernel: ClassVar[bool] = True
 
     def forward(self, node: Node, read: Read, kit: Kit) -> Expr:
@@ -54,6 +65,10 @@ class Staged(Op):
     def adjoint(self, node: Node, read: Read, kit: Kit) -> Expr:
         """The adjoint at the operand's coordinates, from an array on the result's axes."""
         raise NotImplementedError
+
+    def apply(self, node: Node, reads: Sequence[Read], kit: Kit, transposed: bool) -> list[Expr]:
+        """`forward` or `adjoint` on each component of an array, in the order of the node's axes."""
+        return [(self.adjoint if transposed else self.forward)(node, read, kit) for read in reads]
 
     def prefers_host(self, node: Node, sizes: Sizes) -> bool:
         """Whether `on_host` beats the kernel when the arrays are in host memory anyway."""
@@ -70,3 +85,14 @@ class Staged(Op):
     def looped(self, node: Node) -> Axes:
         sources, targets = self.ends(node)
         return sources + targets
+
+
+@dataclass(frozen=True)
+class ComplexLinear(Staged):
+    """It mixes real and imaginary parts. `on_host` takes and returns complex arrays, and its adjoint is Hermitian."""
+
+    complex_valued: ClassVar[bool] = True
+    cancels: ClassVar[bool] = True
+
+    def unrolled(self, node: Node) -> Axes:
+        return (PART,)

@@ -12,12 +12,13 @@ import numpy as np
 
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, Axes, Sizes, aligned, listed, without
+from proxlang.graph.axes import PART, Array, Axes, Sizes, aligned, fixed_size, from_parts, in_parts, listed, without
+from proxlang.graph.complex import conjugate, product
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Op, rewriter
 from proxlang.kernel.expr import Expr, coord, span
-from proxlang.operators.base import Kit, Read, Staged
+from proxlang.operators.base import ComplexLinear, Kit, Read, Staged
 
 LARGEST_IN_KERNEL = 2000  # rows and columns; SciPy's row by row product beats the gathers of SIMD lanes
 
@@ -60,10 +61,10 @@ class RowTable(Op):
         return np.append(np.unravel_index(matrix.indices, sizes.shape(self.columns))[self.columns.index(self.along)], 0)
 
 
-def _times(product: Callable[[Array], Any], array: Array, sources: int, targets: Sequence[int]) -> Array:
+def _times(multiply: Callable[[Array], Any], array: Array, sources: int, targets: Sequence[int]) -> Array:
     """Applies a matrix to the last dimensions, flattened."""
     others = array.shape[: array.ndim - sources]
-    return np.asarray(product(array.reshape(math.prod(others), -1).T)).T.reshape((*others, *targets))
+    return np.asarray(multiply(array.reshape(math.prod(others), -1).T)).T.reshape((*others, *targets))
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,26 @@ class PythonOperator:
     def __init__(self, name: str, shape: tuple[int, int], matvec: Any, rmatvec: Any) -> None:
         self.name, self.shape, self._matvec, self._rmatvec = name, shape, matvec, rmatvec
 
+    @staticmethod
+    def of_complex(name: str, shape: tuple[int, int], matvec: Any, rmatvec: Any) -> PythonOperator:
+        """The real operator on all real parts followed by all imaginary parts. Its transpose is the Hermitian one."""
+
+        def on_parts(function: Any) -> Any:
+            return lambda parts: in_parts(np.ravel(function(from_parts(parts.reshape(2, -1), (PART, "entry")))))
+
+        return PythonOperator(name, (2 * shape[0], 2 * shape[1]), on_parts(matvec), on_parts(rmatvec))
+
     @functools.cached_property
     def T(self) -> PythonOperator:
         return PythonOperator(self.name, (self.shape[1], self.shape[0]), self._rmatvec, self._matvec)
 
     def dot(self, columns: Array) -> Array:
         results = [np.ravel(self._matvec(np.array(column, np.float64))) for column in columns.T]
-        if np.iscomplexobj(results[0]) or results[0].size != self.shape[0]:
+        if np.iscomplexobj(results[0]):
+            raise InputError(
+                f"the operator {self.name} must return {self.shape[0]} real numbers, unless it is an input ': complex'"
+            )
+        if results[0].size != self.shape[0]:
             raise InputError(f"the operator {self.name} must return {self.shape[0]} real numbers")
         return np.stack(results, axis=1)
 
@@ -167,8 +181,143 @@ class OperatorInput(MatrixProduct):
         return _times((operator.T if transposed else operator).dot, array, len(sources), evaluate.sizes.shape(targets))
 
 
-def _multiplicands(node: Node) -> list[Node]:
-    return [f for arg in node.args for f in _multiplicands(arg)] if isinstance(node.op, ops.Mul) else [node]
+@dataclass(frozen=True)
+class ComplexOperatorInput(OperatorInput, ComplexLinear):
+    """The second argument evaluates to what `PythonOperator.of_complex` makes."""
+
+    def matrix(self, node: Node, dtype: str) -> Node:
+        """The one to apply to arrays of this type."""
+        return node.args[1]
+
+    def _product(self, operator: PythonOperator, z: Array, sources: Axes, shape: Sequence[int]) -> Array:
+        place = z.ndim - len(sources)
+        parts = _times(operator.dot, np.moveaxis(in_parts(z), 0, place), 1 + len(sources), (2, *shape))
+        return from_parts(np.moveaxis(parts, place, 0), [PART])
+
+    def evaluate(self, node: Node, args: Sequence[Any], sizes: Sizes) -> Array:
+        axes = node.args[0].axes
+        z = from_parts(aligned(args[0], axes, (*without(axes, self.sources), *self.sources)), [PART])
+        return in_parts(self._product(args[1], z, self.sources, sizes.shape(self.targets)))
+
+    def on_host(self, node: Node, evaluate: Evaluator, array: Array, transposed: bool, absolute: bool) -> Array:
+        operator = evaluate(self.matrix(node, array.dtype.name))
+        sources, targets = (self.targets, self.sources) if transposed else (self.sources, self.targets)
+        if absolute:
+            return np.array(operator.norm * in_parts(array).max() * (1 + 1j))
+        return self._product(operator.T if transposed else operator, array, sources, evaluate.sizes.shape(targets))
+
+
+@dataclass(frozen=True)
+class ComplexContraction(Op):
+    """`sum(A * v, axes)` of a complex `v` and a complex input `A`, until it is known whether `A` is dense."""
+
+    linear: ClassVar[bool] = True
+    axes: Axes
+
+    def __call__(self, operand: Node, matrix: Node) -> Node:
+        return Node(self, [operand, matrix], ops.total(product(matrix, operand), self.axes).axes)
+
+    def expand(self, node: Node) -> Node:
+        return ops.total(product(node.args[1], node.args[0]), self.axes)
+
+
+def as_matrix(name: str, value: Any, is_complex: bool) -> Any:
+    """A CSR matrix, or anything with `matvec` and `rmatvec`, as the evaluator holds it."""
+    if hasattr(value, "matvec"):
+        functions = value.matvec, value.rmatvec
+    elif not is_complex:
+        return value
+    elif not np.isfinite(value.data).all():
+        raise InputError(f"the sparse matrix {name} holds {value.data[~np.isfinite(value.data)][0]}")
+    else:
+        functions = value.dot, value.T.conj().tocsr().dot
+    operator = (PythonOperator.of_complex if is_complex else PythonOperator)(name, value.shape, *functions)
+    operator.check_adjoint()
+    return operator
+
+
+def _sides(axes: Axes, shape: Sequence[int], known: Mapping[str, int]) -> list[tuple[Axes, Axes]]:
+    """The ways to read the first axes as rows and the others as columns that the known sizes allow."""
+
+    def fits(side: Axes, length: int) -> bool:
+        sizes = [fixed_size(axis) or known.get(axis) for axis in side]
+        count = math.prod(filter(None, sizes))
+        return count == length if all(sizes) else length % count == 0
+
+    ways = [(axes[:k], axes[k:]) for k in range(1, len(axes))]
+    return [way for way in ways if all(map(fits, way, shape))]
+
+
+def implied_sizes(axes: Axes, shape: Sequence[int], known: Mapping[str, int]) -> dict[str, int]:
+    """The sizes that a matrix gives to its axes, beside those that are `known`."""
+    axes, implied = without(axes, [PART]), {}
+    for side, length in zip(next(iter(_sides(axes, shape, known)), (axes[:1], axes[1:])), shape, strict=True):
+        others = [axis for axis in side if axis in known or fixed_size(axis)] if len(side) > 1 else []
+        if len(rest := without(side, others)) == 1:
+            implied[rest[0]] = length // math.prod(fixed_size(axis) or known[axis] for axis in others)
+    return implied
+
+
+def multiplicands(node: Node) -> list[Node]:
+    return [f for arg in node.args for f in multiplicands(arg)] if isinstance(node.op, ops.Mul) else [node]
+
+
+def with_matrix_products(energy: Energy, values: Mapping[str, Any], sizes: Sizes) -> Energy:
+    """Turns `sum(A * v, n)` into a matrix product for each input that is sparse or an operator.
+
+    The first axes of the input, flattened in C order, run along the rows, and the others along the columns.
+    """
+    sides: dict[str, list[tuple[Axes, Axes]]] = {}
+    for declared in (d for d in energy.inputs if not isinstance(values.get(d.name, np.empty(0)), np.ndarray)):
+        axes = without(declared.axes, [PART])
+        rows, columns = (length // (2 if PART in declared.axes else 1) for length in values[declared.name].shape)
+        sides[declared.name] = _sides(axes, (rows, columns), dict(zip(axes, sizes.whole(axes), strict=True)))
+        if not sides[declared.name]:
+            counts = [math.prod(sizes.whole(axes[:k])) for k in range(1, len(axes))]
+            rest = axes[1 + (counts.index(rows) if rows in counts else 0) :]
+            raise InputError(
+                f"{declared.name} has {columns} columns, but {listed(rest)} has {math.prod(sizes.whole(rest))} entries"
+            )
+
+    def name_of(node: Node) -> str | None:
+        return node.op.name if isinstance(node.op, ops.Input) and node.op.name in sides else None
+
+    def applied(matrix: Node, name: str, parts: Sequence[Node], summed: Axes) -> Node | None:
+        kind = OperatorInput if isinstance(values[name], PythonOperator) else SparseInput
+        kind, value = ComplexOperatorInput if PART in matrix.axes else kind, Node(matrix.op, [], ())
+        ways = [(columns, rows, value) for rows, columns in sides[name]]
+        for sources, targets, used in ways + [(rows, cols, Node(Transposed(), [value], ())) for cols, rows, _ in ways]:
+            inner = [part for part in parts if not set(part.axes) & set(targets)]
+            outer = [part for part in parts if part not in inner]
+            if set(sources) <= set(summed) and not any(set(part.axes) & set(sources) for part in outer):
+                operand = functools.reduce(ops.mul, map(rewrite, inner), ops.ONE)
+                operand = ops.broadcast(operand, (*without(operand.axes, sources), *sources))
+                # The transpose of the real form is the Hermitian one, and this product has no conjugate.
+                mend = conjugate if PART in matrix.axes and used != value else lambda z: z
+                result = mend(kind(sources, targets)(mend(operand), used))
+                return ops.total(functools.reduce(ops.mul, map(rewrite, outer), result), without(summed, sources))
+        return None
+
+    def rule(node: Node) -> Node | None:
+        if name := name_of(node):
+            rows, columns = sides[name][0]
+            raise node.error(
+                f"{node} is sparse or an operator, so it can stand only in a matrix product such as "
+                f"sum({node} * v, {listed(columns)[1:-1]}), where v lacks the axis {' and '.join(rows)}"
+            )
+        if not isinstance(node.op, ops.Sum | ComplexContraction):
+            return None
+        parts = multiplicands(node.args[0]) if isinstance(node.op, ops.Sum) else list(node.args)
+        matrix, new = next(filter(name_of, parts), None), None
+        if matrix is not None:
+            parts.remove(matrix)
+            new = applied(matrix, name_of(matrix) or "", parts, node.op.axes)
+        if new is None and isinstance(node.op, ComplexContraction):
+            new = rewrite(node.op.expand(node))
+        return new and ops.broadcast(new, node.axes).written_at(node.span)
+
+    rewrite = rewriter(rule)
+    return energy.rewritten(rewrite) if sides or any(d.kind == "complex" for d in energy.inputs) else energy
 
 
 def with_matrices(energy: Energy, matrices: Mapping[str, bool]) -> Energy:
@@ -186,7 +335,7 @@ def with_matrices(energy: Energy, matrices: Mapping[str, bool]) -> Energy:
                 f"{node} is sparse or an operator, so it can stand only in a matrix product such as "
                 f"sum({node} * v, {listed(node.axes[1:])[1:-1]}), where v lacks the axis {node.axes[0]}"
             )
-        parts = _multiplicands(node.args[0]) if isinstance(node.op, ops.Sum) else []
+        parts = multiplicands(node.args[0]) if isinstance(node.op, ops.Sum) else []
         matrix = next(filter(is_matrix, parts), None)
         if matrix is None or not isinstance(node.op, ops.Sum) or not isinstance(matrix.op, ops.Input):
             return None
@@ -199,11 +348,9 @@ def with_matrices(energy: Energy, matrices: Mapping[str, bool]) -> Energy:
                 operand = ops.broadcast(operand, (*without(operand.axes, sources), *sources))
                 value = Node(matrix.op, [], ())
                 value = value if targets == matrix.axes[:1] else Node(Transposed(), [value], ())
-                product = (OperatorInput if matrices[matrix.op.name] else SparseInput)(sources, targets)(operand, value)
-                product = functools.reduce(ops.mul, map(rewrite, outer), product)
-                return ops.broadcast(ops.total(product, without(node.op.axes, sources)), node.axes).written_at(
-                    node.span
-                )
+                result = (OperatorInput if matrices[matrix.op.name] else SparseInput)(sources, targets)(operand, value)
+                result = functools.reduce(ops.mul, map(rewrite, outer), result)
+                return ops.broadcast(ops.total(result, without(node.op.axes, sources)), node.axes).written_at(node.span)
         return None
 
     rewrite = rewriter(rule)

@@ -16,6 +16,7 @@ from proxlang.graph.node import Node, Unknown
 from proxlang.kernel.expr import TRUE, Expr, Field, add_up, coord, lift, over, size, substitute, where
 from proxlang.kernel.form import HostStep, Kernel, Step, Store, Total
 from proxlang.kernel.hoist import hoist
+from proxlang.kernel.transform import Kind, transform
 from proxlang.operators.base import Index, Read, Staged
 from proxlang.operators.stencil import Margins, Offsets, reversed_offsets, seen_from
 from proxlang.split.data import Data
@@ -96,6 +97,14 @@ class _Kit:
         field = (value if _is_stored(value, space) else self.out.stored([value], [space])[0]).data[0]
         return lambda index: field.at(self.renamed(index), inside=True)
 
+    def transformed(
+        self, kind: Kind, along: Axes, values: Sequence[Expr], axes: Axes, centred: bool = False
+    ) -> list[Read]:
+        copies = self.out.stored(values, [self.out.layout.space(axes)] * len(values))
+        fields = [copy.data[0] for copy in copies]
+        self.out.steps.append(transform(kind, [self.name(axis) for axis in along], fields, fields, centred))
+        return [self.stored(copy, axes) for copy in copies]
+
     def table(self, node: Node, index: Index) -> Expr:
         return self.out.data.read(node, "table", {}, index=self.renamed(index))
 
@@ -138,8 +147,7 @@ class _Kit:
             label = f"{'the adjoint of ' * transposed}{stage}"
             self.out.steps.append(HostStep(label, tuple(value.data[0] for value in values), tuple(results), function))
             return [result.at() for result in results]
-        direction = op.adjoint if transposed else op.forward
-        return [direction(stage, functools.partial(self._at, value), self) for value in values]
+        return op.apply(stage, [functools.partial(self._at, value) for value in values], self, transposed)
 
     def _at(self, value: Expr, index: Index) -> Expr:
         return substitute(value, self.renamed(index))
@@ -150,11 +158,13 @@ def _on_host(
 ) -> list[Array]:
     assert isinstance(stage.op, Staged)
     sources, targets = stage.op.ends(stage)[:: -1 if transposed else 1]
-    others, results = without(given, sources), []
+    others, results, half = without(given, sources), [], len(arrays) // 2
+    if stage.op.complex_valued:
+        arrays = tuple(real + 1j * imaginary for real, imaginary in zip(arrays[:half], arrays[half:], strict=True))
     for array in arrays:
         result = stage.op.on_host(stage, evaluate, aligned(array, given, others + sources), transposed, absolute)
         results.append(aligned(result, others + targets, made) if result.ndim else result)
-    return results
+    return [z.real for z in results] + [z.imag for z in results] if stage.op.complex_valued else results
 
 
 class Forward:
@@ -182,8 +192,9 @@ class Forward:
         if Entry(stage, source.component) not in self._stages:
             components = out.layout.components(stage.axes)
             results = self._kit.apply(stage, [self(stage.args[0], at) for at in components], transposed=False)
-            if stage not in out.layout.on_host:
-                results = out.stored(results, [out.layout.space(stage.axes)] * len(results))
+            space = out.layout.space(stage.axes)
+            if not all(_is_stored(result, space) for result in results):
+                results = out.stored(results, [tuple(axis for axis in space if axis in r.free) for r in results])
             self._stages |= {out.taps.entry(stage, at): result for at, result in zip(components, results, strict=True)}
         return self._stages[Entry(stage, source.component)]
 

@@ -47,6 +47,9 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
     def number(self, token: Token) -> tree.Number:
         return tree.Number(self._span(token), float(token))
 
+    def imaginary(self, token: Token) -> tree.Imaginary:
+        return tree.Imaginary(self._span(token), float(token[:-1]))
+
     def chain(self, *parts: Any) -> tree.Chain:
         return tree.Chain(parts[0].span.to(parts[-1].span), parts[::2], tuple(map(str, parts[1::2])))
 
@@ -75,6 +78,9 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
 
     def pair(self, low: tree.Syntax, high: tree.Syntax) -> tree.Call:
         return self._ends("{}", low, high)
+
+    def named_set(self, name: Token) -> tree.Call:
+        return tree.Call(self._span(name), self.name(name), ())
 
     def input(self, name: Token, axes: Any, kind: Token | None, default: tree.Syntax | None) -> tree.Input:
         return tree.Input(

@@ -18,6 +18,11 @@ class Number(Syntax):
 
 
 @dataclass(frozen=True)
+class Imaginary(Syntax):
+    value: float
+
+
+@dataclass(frozen=True)
 class Name(Syntax):
     name: str
 
