@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import functools
-import math
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import astuple
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from proxlang.backends.base import Workspace
 from proxlang.errors import InputError, ProxWarning
@@ -23,6 +21,7 @@ from proxlang.run.result import Progress
 # Dicts by name and lists, of numbers, text, None, arrays, and functions that return an array.
 State: TypeAlias = Mapping[str, Any]
 
+HISTORY = ("iteration", "seconds", "energy", "lower_bound", "error")  # the columns of a row in the file
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 1.0, 300.0  # seconds; between them, a tenth of the run so far
 COST_SHARE = 0.05  # of the run's time, at most, goes into writing
 
@@ -44,12 +43,20 @@ class Checkpoint:
         """Saves the state if that is due. Ask for `now` when the run is about to end."""
 
 
+class Owner(Protocol):
+    """The problem that a checkpoint belongs to."""
+
+    record: State  # what the file says of it
+
+    def difference(self, saved: State) -> str | None:
+        """What messages call the first part in which a file's problem is another."""
+
+
 class CheckpointFile(Checkpoint):
     """Ranks write a file each, in two sets by turns; the main file names the set that is complete."""
 
-    def __init__(self, path: Path, identity: Mapping[str, str], monitor: Monitor) -> None:
-        """`identity` has a digest for each part of the problem, by what messages call that part."""
-        self._path, self._identity, self._monitor, self._team = path, identity, monitor, monitor.team
+    def __init__(self, path: Path, owner: Owner, monitor: Monitor) -> None:
+        self._path, self._owner, self._monitor, self._team = path, owner, monitor, monitor.team
         self._due, self._turn = SHORTEST_INTERVAL, 0
         check_checkpoint_path(path)
         if self._team.any(path.exists() and path.stat().st_size > 0):
@@ -66,21 +73,20 @@ class CheckpointFile(Checkpoint):
             )
         if self._team.ranks > 1:
             self._turn, tree = 1 - tree["turn"], read_checkpoint(self._own_path(tree["turn"]))
-        for part in {**self._identity, **tree["problem"]}:
-            if self._identity.get(part) != tree["problem"].get(part):
-                raise InputError(
-                    f"the checkpoint '{self._path}' belongs to another problem: {part} differs; "
-                    "remove it, or name another file"
-                )
+        if part := self._owner.difference(tree):
+            raise InputError(
+                f"the checkpoint '{self._path}' belongs to another problem: {part} differs; "
+                "remove it, or name another file"
+            )
         self._saved, self._monitor.iterations = tree["state"], tree["iterations"]
-        self._monitor.history = [Progress(*row) for row in tree["history"]]
+        self._monitor.history = [Progress(**dict(zip(HISTORY, row, strict=True))) for row in tree["history"]]
 
     def keep(self, state: Callable[[], State], now: bool = False) -> None:
         monitor = self._monitor
         if now or self._team.any(monitor.seconds >= self._due):
             start = time.perf_counter()
-            history = [astuple(progress) for progress in monitor.history]
-            head = {"ranks": self._team.ranks, "problem": self._identity, "iterations": monitor.iterations}
+            history = [[getattr(progress, column) for column in HISTORY] for progress in monitor.history]
+            head = {"ranks": self._team.ranks, **self._owner.record, "iterations": monitor.iterations}
             self._write(head | {"history": history, "state": state()})
             wait = min(max(SHORTEST_INTERVAL, monitor.seconds / 10), LONGEST_INTERVAL)
             self._due = monitor.seconds + max(wait, (time.perf_counter() - start) / COST_SHARE)
@@ -137,8 +143,17 @@ def field_state(workspace: Workspace, fields: Iterable[Field]) -> State:
     return {field.name: functools.partial(workspace.download, field) for field in fields}
 
 
-def restore_fields(workspace: Workspace, fields: Iterable[Field], saved: State, sizes: Mapping[str, int]) -> None:
-    """A later release may lay its state out otherwise, so only what fits is taken."""
-    for field in fields:
-        if field.name in saved and saved[field.name].shape == tuple(sizes.get(axis, math.nan) for axis in field.axes):
-            workspace.upload(field, saved[field.name])
+def restore_fields(
+    workspace: Workspace,
+    fields: Iterable[Field],
+    saved: State,
+    sizes: Mapping[str, int],
+    renamed: Mapping[str, str | None] | None = None,
+) -> None:
+    """`renamed` has today's name for a field of an earlier release, or None for one that is no longer read."""
+    by_name = {field.name: field for field in fields}
+    for old, values in saved.items():
+        if (name := (renamed or {}).get(old, old)) is not None:
+            if name not in by_name or values.shape != tuple(sizes.get(axis) for axis in by_name[name].axes):
+                raise foreign(f"the array '{old}'")
+            workspace.upload(by_name[name], values)
