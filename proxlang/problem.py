@@ -15,14 +15,15 @@ import numpy as np
 from proxlang import backends, io
 from proxlang.binding import Binding, bind
 from proxlang.errors import InputError, ProxWarning, suggestion
-from proxlang.graph.axes import Array, Axes, listed, shown, without
+from proxlang.graph.axes import PART, Array, Axes, from_parts, in_parts, listed, shown, without
 from proxlang.graph.energy import Energy
 from proxlang.graph.node import Unknown
 from proxlang.graph.slab import Slab, Team
-from proxlang.identity import identity, input_digests
+from proxlang.identity import Identity, input_digests
 from proxlang.mpi.results import gathered
 from proxlang.mpi.team import team_of
-from proxlang.pipeline import choose_strategy
+from proxlang.pipeline import Pipeline, choose_strategy
+from proxlang.run.audit import audited
 from proxlang.run.checkpoint import CheckpointFile
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options, dtype_name
@@ -47,8 +48,11 @@ class Problem:
         self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
         self._strategy(Options())
 
+    def _pipeline(self, options: Options) -> Pipeline:
+        return Pipeline(self._energy, self._binding.evaluate, options)
+
     def _strategy(self, options: Options) -> Strategy:
-        return choose_strategy(self._energy)(self._energy, self._binding.evaluate, options)
+        return self._pipeline(options).strategy
 
     def solve(
         self,
@@ -80,7 +84,11 @@ class Problem:
         first, *others = team.share(input_digests(binding))
         for part in (part for other in others for part in first | other if first.get(part) != other.get(part)):
             raise InputError(f"{part} differs among the ranks; each must bind the whole of it")
-        given = {name: binding.as_given.values[name] for name in binding.origins}
+        given = {
+            d.name: from_parts(binding.evaluate.values[d.name], d.axes)
+            for d in self._energy.inputs
+            if d.name in binding.origins
+        }
         spread = Problem(self._syntax, replace(bind_slabs(self._energy, given, team), dropped=binding.dropped))
         slab, start = spread._slab, options.start or {}
         own = {v.name: slab.rows(start[v.name], v.axes, slab.held) for v in self._energy.variables if v.name in start}
@@ -98,11 +106,11 @@ class Problem:
 
     def _solve(self, options: Options, checkpoint: object) -> Result:
         """On a slab, the result has the rows that this rank owns."""
-        strategy, monitor = self._strategy(options), Monitor(options, self._slab.team)
+        pipeline, monitor = self._pipeline(options), Monitor(options, self._slab.team)
         if checkpoint is not None:
-            self._attach(strategy, checkpoint, monitor)
+            self._attach(pipeline.strategy, checkpoint, monitor)
         with monitor.catching_interrupts():
-            outcome = strategy.solve(monitor)
+            outcome = audited(pipeline.solve(monitor), self._energy, self._binding.evaluate, options.tol)
         if outcome.reason:
             warnings.warn(outcome.reason, ProxWarning, stacklevel=3)
         if outcome.status in _SHORTFALLS:
@@ -117,8 +125,8 @@ class Problem:
         if not strategy.resumes:
             raise InputError(f"{strategy.title()} cannot resume from a checkpoint")
         with monitor.compiling():
-            parts = identity(self._syntax, self._binding)
-            strategy.checkpoint = CheckpointFile(Path(path).expanduser(), parts, monitor)
+            owner = Identity(self._syntax, self._binding)
+            strategy.checkpoint = CheckpointFile(Path(path).expanduser(), owner, monitor)
 
     def energy(self, /, **unknowns: Any) -> float:
         """The energy as written at these values, in float64. Constraints and domains are not looked at."""
@@ -128,7 +136,7 @@ class Problem:
 
     def explain(self, *, method: str | None = None, backend: str = "cpu") -> str:
         """The splitting, relaxation and method that `solve` would use."""
-        return self._strategy(Options(method=method, backend=backend)).explain()
+        return self._pipeline(Options(method=method, backend=backend)).explain()
 
     def emit(self, *, method: str | None = None, backend: str = "cpu", dtype: Any = None, ptx: bool = False) -> str:
         """The generated source of the kernels."""
@@ -156,16 +164,17 @@ class Problem:
         for name, value in given.items():
             if name not in variables:
                 raise InputError(f"'{name}' is not an unknown of the model{suggestion(name, variables)}")
-            axes = variables[name].axes
+            axes, kind = without(variables[name].axes, [PART]), "complex" if PART in variables[name].axes else None
             shape = self._binding.evaluate.sizes.shape(axes)
-            array = io.load_input(name, value, tuple(map(shown, axes)), None, self._energy.grid).array
+            array = io.load_input(name, value, tuple(map(shown, axes)), kind, self._energy.grid).array
             if not isinstance(array, np.ndarray) or array.shape not in (shape, ()):
                 raise InputError(f"{name}{listed(axes)} has the shape {shape}, not {np.shape(array)}")
-            values[name] = np.broadcast_to(array, shape)
+            values[name] = in_parts(np.broadcast_to(array, shape)) if kind else np.broadcast_to(array, shape)
         return values
 
     def _kept(self, axes: Axes) -> Axes:
-        return without(axes, self._binding.dropped)
+        """The axes that the user sees."""
+        return without(axes, [*self._binding.dropped, PART])
 
     def _result_shapes(self) -> dict[str, tuple[Axes, tuple[int, ...]]]:
         kept = {name: self._kept(node.axes) for name, node in self._energy.results.items()}
@@ -174,21 +183,23 @@ class Problem:
         }
 
     def _result(self, outcome: Outcome, monitor: Monitor) -> Result:
-        evaluate, seconds = self._binding.as_given.having(outcome.values), monitor.seconds
+        evaluate, seconds = self._binding.evaluate.having(outcome.values), monitor.seconds
         arrays, multipliers = {}, dict[str, Any]()
 
         def own(value: Array, axes: Axes) -> Array:
-            return self._slab.owned(value.reshape(evaluate.sizes.shape(self._kept(axes))), self._kept(axes))
+            kept = self._kept(axes)
+            return self._slab.owned(from_parts(value, axes).reshape(evaluate.sizes.shape(kept)), kept)
 
         for name, node in self._energy.results.items():
             arrays[name] = own(evaluate(node) if isinstance(node.op, Unknown) else np.array(evaluate(node)), node.axes)
         for constraint in self._energy.constraints:
             if constraint.name and constraint.name in outcome.multipliers:
                 value = own(outcome.multipliers[constraint.name], constraint.excess.axes)
-                multipliers[constraint.name] = value if value.ndim else float(value)
+                multipliers[constraint.name] = value if value.ndim else value.item()
         shared = ("status", "energy", "lower_bound", "violation", "relaxed_energy", "relaxed_bound", "entropy")
         return Result(
             **{key: getattr(outcome, key) for key in shared},
+            why_no_bound=(outcome.why_no_bound or None) if outcome.lower_bound is None else None,
             iterations=monitor.iterations,
             seconds=seconds,
             multipliers=multipliers,

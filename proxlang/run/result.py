@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from proxlang.errors import suggestion
 from proxlang.graph.axes import Array, Axes
 from proxlang.run.gap import relative_gap as relative_gap
@@ -14,6 +16,10 @@ _KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy"
 _STYLES = dict(zip(_KEYS[1:], (".8g", ".8g", ".2e", ".2e", ".8g", ".8g", ".4g"), strict=True))
 _STYLES |= {"iterations": "d", "ranks": "d"}
 _ALWAYS_SHOWN = ("energy", "lower_bound", "gap", "iterations")
+
+
+def _plain(array: Array) -> Any:
+    return {"real": array.real.tolist(), "imag": array.imag.tolist()} if np.iscomplexobj(array) else array.tolist()
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,8 @@ class Outcome:
     relaxed_bound: float | None = None
     entropy: float | None = None
     duals: Mapping[str, Array] = field(default_factory=dict)  # for a warm start; the keys begin with "#"
-    reason: str = ""  # why it is infeasible, if that is known
+    reason: str = ""  # a warning for the user, such as why it is infeasible
+    why_no_bound: str = ""  # one plain sentence, if `lower_bound` is None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +62,7 @@ class Result:
     status: str
     energy: float
     lower_bound: float | None
+    why_no_bound: str | None
     violation: float
     relaxed_energy: float | None
     relaxed_bound: float | None
@@ -87,8 +95,8 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, as plain Python values."""
-        multipliers = {name: m if isinstance(m, float) else m.tolist() for name, m in self.multipliers.items()}
-        return {key: getattr(self, key) for key in (*_KEYS, "iterations", "seconds", "ranks")} | {
+        multipliers = {name: _plain(np.asarray(m)) for name, m in self.multipliers.items()}
+        return {key: getattr(self, key) for key in (*_KEYS, "iterations", "seconds", "ranks", "why_no_bound")} | {
             "multipliers": multipliers
         }
 
@@ -99,6 +107,8 @@ class Result:
             value = getattr(self, key)
             if key in _ALWAYS_SHOWN or value not in (None, {"violation": 0, "ranks": 1}.get(key)):
                 rows.append((key.replace("_", " "), "none" if value is None else format(value, style)))
+            if key == "lower_bound" and self.why_no_bound:
+                rows[-1] = "lower bound", f"none: {self.why_no_bound}"
         return [*rows, ("time", f"{self.seconds:.3f} s")]
 
     def _repr_html_(self) -> str:

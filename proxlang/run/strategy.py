@@ -17,6 +17,7 @@ class Strategy(ABC):
     priority: ClassVar[int] = 0  # among those that claim a model, the highest wins
     resumes: ClassVar[bool] = False  # whether `solve` uses `checkpoint`
     spreads: ClassVar[bool] = False  # whether it can run on the slabs of several processes
+    forbids: ClassVar[bool] = False  # whether an infinite cost in the data forbids a value; if not, it is refused
     checkpoint = Checkpoint()
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
