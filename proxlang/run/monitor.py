@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 from proxlang.graph.slab import Team
 from proxlang.run.options import DEFAULT_MAX_ITER, Options
@@ -15,6 +17,9 @@ from proxlang.run.result import Progress
 
 HEARTBEAT = 0.25  # seconds between calls of the callback, if stopping tests are rarer than that
 BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
+
+
+Figures: TypeAlias = Callable[[], tuple[float, float | None] | None]  # an energy and a lower bound
 
 
 class Stopped(Exception):
@@ -32,6 +37,8 @@ class Monitor:
         self._started = time.perf_counter()
         self._interrupted = False
         self._last_call = 0.0
+        self._last_iteration = options.max_iter or DEFAULT_MAX_ITER
+        self._figures: Figures | None = None
         self.iterations = 0
         self.history: list[Progress] = []
 
@@ -41,7 +48,7 @@ class Monitor:
 
     @property
     def iterations_left(self) -> int:
-        return (self.options.max_iter or DEFAULT_MAX_ITER) - self.iterations
+        return self._last_iteration - self.iterations
 
     @property
     def stop(self) -> str | None:
@@ -76,7 +83,29 @@ class Monitor:
         finally:
             self._started = started + time.perf_counter() - start
 
+    @contextlib.contextmanager
+    def inner(self, iterations: float = math.inf, figures: Figures = lambda: None) -> Iterator[None]:
+        """For an inner problem, which gets at most so many iterations.
+
+        Its energy and bound are not the written model's, so its tests report what the outermost `figures` gives.
+        """
+        before = self._last_iteration, self._figures
+        self._last_iteration, self._figures = int(min(before[0], self.iterations + iterations)), before[1] or figures
+        try:
+            yield
+        finally:
+            self._last_iteration, self._figures = before
+
+    @property
+    def is_inner(self) -> bool:
+        return self._figures is not None
+
     def report(self, energy: float, lower_bound: float | None, error: float) -> None:
+        if self._figures:
+            if (figures := self._figures()) is None:
+                self.beat()
+                return
+            energy, lower_bound = figures
         if self.history and (self.history[-1].iteration, self.history[-1].energy) == (self.iterations, energy):
             self.history.pop()  # a resumed run repeats its last test
         self.history.append(Progress(self.iterations, self.seconds, energy, lower_bound, error))

@@ -10,6 +10,7 @@ import numpy as np
 
 from proxlang.errors import suggestion
 from proxlang.graph.axes import Array, Axes
+from proxlang.run.gap import Yardstick
 from proxlang.run.gap import relative_gap as relative_gap
 
 _KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy", "relaxed_bound", "entropy")
@@ -52,6 +53,7 @@ class Outcome:
     entropy: float | None = None
     duals: Mapping[str, Array] = field(default_factory=dict)  # for a warm start; the keys begin with "#"
     reason: str = ""  # a warning for the user, such as why it is infeasible
+    yardstick: Yardstick = Yardstick()  # what an outer loop may measure its progress against
     why_no_bound: str = ""  # one plain sentence, if `lower_bound` is None
 
 

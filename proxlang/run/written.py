@@ -6,9 +6,14 @@ import numpy as np
 
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
-from proxlang.graph.energy import Energy
+from proxlang.graph.energy import Constraint, Energy
 from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node
 from proxlang.run.result import Outcome
+
+# Shares of the size of a constraint's addends by which it may be missed.
+DISCRETE_SLACK = 1e-12  # labels such as 0.1 are not exact, and sums round
+MIXED_SLACK = 10  # times `tol`, if it holds a continuous unknown: that solve has judged it by a finer measure already
 
 
 def violation(energy: Energy, evaluate: Evaluator) -> float:
@@ -27,3 +32,28 @@ def scored(energy: Energy, evaluate: Evaluator, status: str, values: Mapping[str
     at_values = evaluate.having(values)
     written = at_values.number(energy.objective), None, violation(energy, at_values)
     return Outcome(status, values, *written, reason=reason)
+
+
+def broken(energy: Energy, at_values: Evaluator, tol: float) -> str:
+    """Which constraint the values break, as the end of a message; empty if they meet them all."""
+    for constraint in energy.constraints:
+        excess = ops.ABS(constraint.excess) if constraint.equality else constraint.excess
+        size = _size(constraint.excess)
+        if all(energy.variable(name).domain.discrete for name in constraint.excess.unknowns):
+            allowed = ops.mul(ops.const(DISCRETE_SLACK), size)
+        else:
+            allowed = ops.const(max(MIXED_SLACK * tol, DISCRETE_SLACK) * (at_values.most(size) or 1.0))
+        if at_values.most(ops.sub(excess, allowed)) > 0:
+            return f"breaks the constraint {_name(constraint)} by {at_values.most(excess):.3g}"
+    return ""
+
+
+def _size(node: Node) -> Node:
+    """The sum of the addends' absolute values."""
+    if isinstance(node.op, ops.Add | ops.Sum | ops.Broadcast):
+        return Node(node.op, map(_size, node.args), node.axes)
+    return _size(node.args[0]) if isinstance(node.op, ops.Neg) else ops.ABS(node)
+
+
+def _name(constraint: Constraint) -> str:
+    return constraint.name or f"'{constraint.excess.written_at(constraint.span)}'"
