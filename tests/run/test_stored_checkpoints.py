@@ -1,8 +1,10 @@
 """Checkpoints that a release wrote must resume in every later one. Never rewrite the files in stored/; add to them.
 
-Each case is a model, its inputs, the checkpoint of a run that converged, and that run's iterations and energy.
+A case in stored/versionN is a model, its inputs, the checkpoint of a run that converged, and that run's iterations and
+energy. The folders below it hold runs that were interrupted, as store_checkpoints.py writes them.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -10,11 +12,78 @@ import numpy as np
 import pytest
 
 import proxlang
+from proxlang import problems
 from proxlang.io.checkpoints import VERSION
+from tests.starts import is_ahead
 
+pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 STORED = Path(__file__).with_name("stored")
+ONE_FOR_EACH_STRATEGY = ("rof", "segment", "mumford_shah", "stereo_potts", "curvature", "flow_tvl1", "two_means")
 
 
+class Interrupted:
+    def __init__(self, folder, name, record):
+        self.folder, self.name, self.model, self.options = folder, name, record["model"], record["options"]
+        self.saved_at, self.iterations, self.energy = record["saved_at"], record["iterations"], record["energy"]
+
+    def problem(self):
+        """A model without a stored text is a bundled one, in today's words."""
+        text = self.folder / f"{self.model}.prox"
+        return proxlang.load(text if text.exists() else self.model).bind(**np.load(self.folder / f"{self.model}.npz"))
+
+    def resume(self, tmp_path, **options):
+        checkpoint = shutil.copy(self.folder / f"{self.name}.checkpoint", tmp_path)
+        return self.problem().solve(checkpoint=checkpoint, **self.options | options)
+
+    def check_ending(self, result):
+        assert result.status == "converged" and result.energy == pytest.approx(self.energy, rel=2e-3)
+        assert result.iterations > self.saved_at, "it did not iterate"
+        assert result.iterations - self.iterations <= self.saved_at / 2, "it lost half of the work that was saved"
+
+
+INTERRUPTED = [
+    Interrupted(path.parent, *entry)
+    for path in sorted(STORED.glob("*/*/runs.json"))
+    for entry in json.loads(path.read_text()).items()
+]
+
+
+def cases(chosen, quick):
+    runs = [run for run in INTERRUPTED if chosen(run)]
+    marks = [[pytest.mark.exhaustive] * (run.name not in quick) for run in runs]
+    return pytest.mark.parametrize(
+        "run", [pytest.param(run, id=run.name, marks=own) for run, own in zip(runs, marks, strict=True)]
+    )
+
+
+@cases(lambda run: True, ONE_FOR_EACH_STRATEGY)
+def test_an_interrupted_run_goes_on_from_where_it_stopped(run, tmp_path):
+    cold = run.problem().solve(max_iter=1, **run.options)
+    assert is_ahead(run.resume(tmp_path, max_iter=run.saved_at + 1), cold, run.energy), "it began again"
+    run.check_ending(run.resume(tmp_path))
+
+
+@cases(lambda run: "method" in run.options, ("rof-restarted", "stereo_potts-mplp"))
+def test_it_goes_on_in_its_own_method_when_the_default_is_another(run, tmp_path):
+    if run.model != "rof":
+        pytest.xfail("the engine takes its default method")
+    asked, unasked = run.resume(tmp_path), run.resume(tmp_path, method=None)
+    assert (unasked.iterations, unasked.energy) == (asked.iterations, asked.energy)
+
+
+@cases(lambda run: run.name in ("rof", "stereo_potts", "flow_tvl1"), ("rof",))
+def test_it_goes_on_when_the_text_of_a_bundled_model_has_changed(run, tmp_path, monkeypatch):
+    text = problems.path(run.model).read_text(encoding="utf-8")
+    unknown = proxlang.load(run.model)._energy.variables[0].name
+    changed = tmp_path / f"{run.model}.prox"
+    changed.write_text(f"{text}param gain = 2\noutput brighter = gain * {unknown}\n", encoding="utf-8")
+    monkeypatch.setattr(problems, "_FOLDER", tmp_path)
+    result = run.resume(tmp_path)
+    run.check_ending(result)
+    np.testing.assert_allclose(result["brighter"], 2 * result[unknown])
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", sorted(STORED.glob("*/*.prox")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_checkpoint_goes_on_where_it_ended(model, tmp_path):
     inputs = dict(np.load(model.with_suffix(".npz")))
@@ -26,4 +95,4 @@ def test_a_stored_checkpoint_goes_on_where_it_ended(model, tmp_path):
 
 
 def test_the_present_version_has_stored_cases():
-    assert list(STORED.glob(f"version{VERSION}/*.checkpoint"))
+    assert list(STORED.glob(f"version{VERSION}/**/*.checkpoint"))
