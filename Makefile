@@ -1,21 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python byte-compiles the few modules that are used; for pip to do them all would take minutes.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 .DEFAULT_GOAL := demo
 
 demo: $(VENV)/.installed
 	$(BIN)/proxc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not exhaustive" $(TESTS)
+
+test-all: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 $(TESTS)
 
 lint: $(VENV)/.installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p proxlang
-	$(BIN)/lint-imports
+	PATH="$(abspath $(BIN)):$$PATH" .ci/lint
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m tests.bench
@@ -24,9 +26,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) .
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(INSTALL) '.[$*]'
 	touch $@

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from proxlang import _checkout  # noqa: F401  (it finds backends/ and problems/)
 from proxlang.errors import InputError, ModelError, ProxError, ProxWarning
 
 if TYPE_CHECKING:

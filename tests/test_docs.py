@@ -1,6 +1,5 @@
 """Runs what the README and the docs show, each page in a folder of its own."""
 
-import os
 import re
 import shlex
 import shutil
@@ -67,8 +66,8 @@ def run_command(line, capsys):
 
 def save(path, text):
     if path.suffix == ".py" and not Path("proxlang").exists():
-        shutil.copytree(ROOT / "proxlang", "proxlang", ignore=shutil.ignore_patterns("__pycache__"))
-        os.symlink("proxlang/backends", "backends")
+        for folder in ("proxlang", "backends", "problems"):
+            shutil.copytree(ROOT / folder, folder, ignore=shutil.ignore_patterns("__pycache__"))
     path.parent.mkdir(exist_ok=True)
     path.write_text(text, encoding="utf-8")
 
