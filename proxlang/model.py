@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from proxlang import atoms, engines, io, operators, outer, problems  # noqa: F401  (they fill the tables)
+from proxlang import atoms, engines, instruments, io, operators, outer, problems  # noqa: F401  (they fill the tables)
 from proxlang.binding import bind
 from proxlang.errors import ModelError
 from proxlang.graph.axes import shown

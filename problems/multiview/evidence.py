@@ -6,7 +6,6 @@ cheap, and speak against all that lies before them.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from proxlang import machine
 from proxlang.errors import InputError
 from proxlang.problems.demo import Array
 from proxlang.problems.multiview.hull import CHUNK, Grid, visual_hull
@@ -138,7 +138,7 @@ def evidence(views: Sequence[View], grid: Grid, threads: int | None = None) -> E
         return view.reduced(min(max(1, int(np.ceil(pixels / 2))), min(view.picture.shape)))
 
     views = list(map(reduced, views))
-    with ThreadPoolExecutor(threads or min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(threads or min(machine.threads(), 8)) as pool:
         votes = list(pool.map(lambda view: sweep(view, _neighbours(view, views, target), points, grid.spacing), views))
     cost, weight = np.full(grid.shape, OUTSIDE, np.float32), np.ones(grid.shape, np.float32)
     for start in range(0, hull.size, CHUNK):

@@ -35,13 +35,19 @@ class Kit(Protocol):
     def coefficient(self, node: Node, index: Index, inside: bool = False) -> Expr:
         """An entry of the operator's matrix. Step sizes are found by asking again for absolute values."""
 
-    def stored(self, value: Expr, axes: Axes) -> Read:
-        """An array with this entry at its own coordinates. Its readers must keep every index inside."""
+    def datum(self, node: Node, index: Index, inside: bool = True) -> Expr:
+        """An entry of data that the matrix is computed from. It keeps its sign."""
+
+    def stored(self, value: Expr, axes: Axes, inside: bool = True) -> Read:
+        """An array with this entry at its own coordinates. With `inside`, its readers keep every index inside."""
 
     def transformed(
         self, kind: Kind, along: Axes, values: Sequence[Expr], axes: Axes, centred: bool = False
     ) -> list[Read]:
         """The transforms of arrays on `axes` that have these entries; see `kernel.transform`."""
+
+    def filtered(self, along: Axes, parts: Sequence[Expr], gain: Sequence[Expr], axes: Axes) -> list[Read]:
+        """`ifft(gain * fft(parts))`, each as real and imaginary part. All calls share the memory: store the result."""
 
     def table(self, node: Node, index: Index) -> Expr:
         """An entry of whole-number data."""
@@ -82,9 +88,13 @@ class Staged(Op):
         """The axes that it consumes and those that it makes."""
         raise NotImplementedError
 
+    def innermost(self) -> Axes:
+        """Axes that it wants after the grid's in memory, in this order, so that vectors run along them."""
+        return ()
+
     def looped(self, node: Node) -> Axes:
         sources, targets = self.ends(node)
-        return sources + targets
+        return sources + targets + self.innermost()
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from proxlang import machine
 from proxlang.errors import InputError
 from proxlang.graph.axes import Array, Axes, Sizes, aligned, fixed_size, from_parts, in_parts, listed, without
 from proxlang.graph.call import Call, function
@@ -17,6 +18,7 @@ from proxlang.operators.matrix import ComplexOperatorInput, PythonOperator
 
 # Relative errors near those of rounding: bounds are computed in float64, and a looser error needs a narrower kernel.
 NUFFT_ERRORS = {"complex64": 1e-7, "complex128": 1e-14}
+SAMPLES_FOR_THREADS = 10**6  # with fewer, FINUFFT's threads lose more in competing with the kernels' than they gain
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,11 @@ class NufftMatrix(Op):
         order = (*self.frames, *without(at.axes, self.frames + self.samples), *self.samples)
         cycles = aligned(args[0], at.axes, order).reshape(count, len(shape), -1) / np.array(shape)[:, None]
         plans, scale = [], math.prod(shape) ** -0.5
+        many = cycles[0, 0].size >= SAMPLES_FOR_THREADS
         for radians in 2 * np.pi * (cycles - np.rint(cycles)):
-            plans.append(finufft.Plan(2, shape, eps=self.error, isign=-1, nthreads=1))
+            plans.append(
+                finufft.Plan(2, shape, eps=self.error, isign=-1, nthreads=machine.threads(None if many else 1))
+            )
             plans[-1].setpts(*np.ascontiguousarray(radians))
 
         def forward(z: Array) -> Any:

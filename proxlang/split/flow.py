@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Unknown
@@ -92,10 +93,15 @@ class _Kit:
         value = self.out.data.read(node, "factor", {}, self.out.exact, self.renamed(index), inside)
         return abs(value) if self.absolute else value
 
-    def stored(self, value: Expr, axes: Axes) -> Read:
+    def datum(self, node: Node, index: Index, inside: bool = True) -> Expr:
+        if node == ops.ONE:
+            return lift(1.0)
+        return self.out.data.read(node, "factor", {}, self.out.exact, self.renamed(index), inside)
+
+    def stored(self, value: Expr, axes: Axes, inside: bool = True) -> Read:
         space = self.out.layout.space(axes)
         field = (value if _is_stored(value, space) else self.out.stored([value], [space])[0]).data[0]
-        return lambda index: field.at(self.renamed(index), inside=True)
+        return lambda index: field.at(self.renamed(index), inside=inside)
 
     def transformed(
         self, kind: Kind, along: Axes, values: Sequence[Expr], axes: Axes, centred: bool = False
@@ -104,6 +110,17 @@ class _Kit:
         fields = [copy.data[0] for copy in copies]
         self.out.steps.append(transform(kind, [self.name(axis) for axis in along], fields, fields, centred))
         return [self.stored(copy, axes) for copy in copies]
+
+    def filtered(self, along: Axes, parts: Sequence[Expr], gain: Sequence[Expr], axes: Axes) -> list[Read]:
+        out, space, names = self.out, self.out.layout.space(axes), [self.name(axis) for axis in along]
+        fields = [Field("_".join(("filtered", part, out.dtype, *space)), space, out.dtype) for part in ("re", "im")]
+        real, imaginary = (field.at() for field in fields)
+        out.emit("pack", map(Store, fields, parts))
+        out.steps.append(transform("fft", names, fields, fields))
+        product = gain[0] * real - gain[1] * imaginary, gain[0] * imaginary + gain[1] * real
+        out.emit("filter", map(Store, fields, product))
+        out.steps.append(transform("ifft", names, fields, fields))
+        return [self.stored(field.at(), axes) for field in fields]
 
     def table(self, node: Node, index: Index) -> Expr:
         return self.out.data.read(node, "table", {}, index=self.renamed(index))

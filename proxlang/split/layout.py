@@ -26,7 +26,7 @@ class Layout:
 
     grid: Axes
     unrolled: tuple[tuple[str, int], ...]
-    looped: Axes  # in memory order, the grid last
+    looped: Axes  # in memory order, the grid last unless an operator wants its own axes there
     on_host: frozenset[Node]  # operators that run in NumPy
     _extra: list[str] = field(default_factory=list, compare=False)  # axes that operators make for their tables
 
@@ -121,9 +121,10 @@ def choose_layout(energy: Energy, sizes: Sizes, host_is_near: bool) -> Layout:
             if math.prod(unrolled.get(a, 1) for a in group) > MOST_COMPONENTS:
                 unrolled.pop(axis, None)
 
+    order = [*energy.grid, *(axis for node in nodes if isinstance(node.op, Staged) for axis in node.op.innermost())]
+
     def place(axis: str) -> int:
-        unpadded = axis.partition("+")[0]
-        return energy.grid.index(unpadded) if unpadded in energy.grid else -1
+        return next((order.index(name) for name in (axis, axis.partition("+")[0]) if name in order), -1)
 
     def on_host(node: Node) -> bool:
         op = node.op

@@ -1,0 +1,5 @@
+"""What scanners measure, and what is estimated from their raw data. Importing it enters the functions in the table."""
+
+from proxlang.graph.call import import_definitions
+
+import_definitions(__name__, __path__)
