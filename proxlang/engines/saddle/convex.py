@@ -182,7 +182,7 @@ class ConvexSolver:
             count = 1 if stop else self._batch
             batch, self._pending = rows[:count], rows[:0] if stop else rows[count:]
             started = monitor.seconds
-            self.session.run(self.method.steps, batch if len(self._pending) else settling(batch))
+            self.method.run(batch if len(self._pending) else settling(batch))
             self._batch = monitor.next_batch(len(batch), started)
             monitor.iterations += len(batch)
             monitor.beat()
