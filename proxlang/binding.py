@@ -3,66 +3,125 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from proxlang import io
 from proxlang.errors import InputError, suggestion
-from proxlang.finite import without_nan
+from proxlang.finite import with_finite_data
 from proxlang.graph import ops
-from proxlang.graph.axes import Sizes, fixed_size, listed, shown
+from proxlang.graph.axes import (
+    PART,
+    Array,
+    Axes,
+    Sizes,
+    aligned,
+    fixed_size,
+    from_parts,
+    in_parts,
+    listed,
+    shown,
+    without,
+)
 from proxlang.graph.energy import Declaration, Energy
 from proxlang.graph.evaluate import MAX_ENTRIES, Evaluator
 from proxlang.graph.node import Node, walk
-from proxlang.graph.slab import Team
+from proxlang.graph.slab import Slab, Team
+from proxlang.io.lineage import Lineage
+from proxlang.meaning import places, scales
+from proxlang.meaning.results import lineage
+from proxlang.mpi.agreement import require_same_inputs
 from proxlang.mpi.evaluate import SlabEvaluator
 from proxlang.mpi.halo import choose_slab
-from proxlang.operators.matrix import PythonOperator, with_matrices
+from proxlang.operators.checks import check_operators
+from proxlang.operators.matrix import as_matrix, implied_sizes, with_matrix_products
 from proxlang.operators.separable import with_separated_kernels
+from proxlang.pipeline import choose_strategy
 
 PLACEHOLDER_GRID, PLACEHOLDER_CHANNELS = 24, 3
+_ARRAY = np.empty(0)
 
 
 @dataclass(frozen=True)
 class Binding:
-    energy: Energy  # with sparse matrices and operators in place
-    evaluate: Evaluator  # a NaN that a mask removes is 0 here
-    as_given: Evaluator
+    energy: Energy  # with sparse matrices and operators in place, and the holes in its data filled
+    unseparated: Energy  # the same, before any kernel was split into one for each axis
+    evaluate: Evaluator
     dropped: frozenset[str]  # axes that a grey picture lacked, and results lack too
     origins: Mapping[str, io.Origin]
     guessed: frozenset[str]  # inputs that were filled with placeholders
+    _declared: Energy
+    _given: Mapping[str, Any]  # as `evaluate` has them, but with one number still one number
+
+    def with_values(self, values: Mapping[str, Any]) -> Binding:
+        """With these numbers, or arrays that are scaled and on their declared axes, in place. Nothing is read again."""
+        given = {
+            **self._given,
+            **{name: np.asarray(value, None if np.ndim(value) else float) for name, value in values.items()},
+        }
+        return replace(_Binder(self._declared, given, Team()).bind(), dropped=self.dropped, origins=self.origins)
+
+    def on_slabs(self, team: Team) -> Binding:
+        """The same inputs, of which each member of the team keeps only its slab."""
+        axis, axes = _split_axis(self._declared, team), {d.name: d.axes for d in self._declared.inputs}
+        split = {
+            name: value for name, value in self._given.items() if axis in axes[name] and _is_full(value, axes[name])
+        }
+
+        def cut(slab: Slab) -> dict[str, Array]:
+            return {name: np.array(slab.rows(value, axes[name], slab.held)) for name, value in split.items()}
+
+        binding = _Binder(
+            self._declared, self._given, team, _Pending({n: v.shape for n, v in split.items()}, cut)
+        ).bind()
+        return replace(binding, dropped=self.dropped, origins=self.origins)
+
+    def lineage(self, result: str) -> Lineage:
+        return lineage(self._declared, self.evaluate, self.origins, result)
+
+    def as_bound(self, name: str, array: Array) -> Array:
+        """An array on the input's declared axes, laid out as the input was given. For one number, it is the sum."""
+        array = from_parts(array, next(d.axes for d in self._declared.inputs if d.name == name))
+        return self.origins[name].as_stored(array) if name in self.origins else array
+
+
+@dataclass(frozen=True)
+class _Pending:
+    """The inputs on the axis that is split. They are read once the slab is known."""
+
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    read: Callable[[Slab], Mapping[str, Array]] = lambda _: {}
+
+
+def _is_full(value: Any, axes: Axes) -> bool:
+    """Whether it is an array with all these axes, and not one number, real or complex."""
+    return isinstance(value, np.ndarray) and value.ndim == len(axes)
+
+
+def _split_axis(energy: Energy, team: Team) -> str:
+    if team.ranks > 1 and not energy.grid:
+        raise InputError("a model without a grid cannot run on MPI")
+    return energy.grid[0] if team.ranks > 1 else ""
 
 
 class _Binder:
-    def __init__(self, energy: Energy, given: Mapping[str, Any], sketch: bool, team: Team) -> None:
-        self.energy, self.sketch, self.team = energy, sketch, team
-        if team.ranks > 1 and not energy.grid:
-            raise InputError("a model without a grid cannot run on MPI")
-        self.split_axis = energy.grid[0] if team.ranks > 1 else ""
+    def __init__(
+        self,
+        energy: Energy,
+        given: Mapping[str, Any],
+        team: Team,
+        pending: _Pending | None = None,
+        sketch: bool = False,
+    ) -> None:
+        self.energy, self.given, self.team, self.sketch = energy, given, team, sketch
+        self.pending, self.split_axis = pending or _Pending(), _split_axis(energy, team)
         self.evaluator = SlabEvaluator if self.split_axis else Evaluator
         self.sizes, self.whole, self.witness = Sizes(), dict[str, int](), dict[str, str]()
         self.values: dict[str, Any] = {}
         self.guessed: set[str] = set()
-        self._check_names(given)
-        self.loaded = {d.name: self._load(d, given[d.name]) for d in energy.inputs if d.name in given}
-
-    def _load(self, declared: Declaration, value: Any) -> io.Loaded:
-        kind, axes = None if declared.kind == "param" else declared.kind, tuple(map(shown, declared.axes))
-        return io.load_input(declared.name, value, axes, kind, self.energy.grid, self.split_axis in axes)
-
-    def _check_names(self, given: Mapping[str, Any]) -> None:
-        names = [declaration.name for declaration in self.energy.inputs]
-        for name in given:
-            if name not in names:
-                hint = suggestion(name, names) or f"; its inputs are {', '.join(names) or 'none'}"
-                raise InputError(f"the model has no input '{name}'{hint}")
-        missing = [d for d in self.energy.inputs if d.name not in given and d.default is None]
-        if missing and not self.sketch:
-            wanted = (d.name + (listed(d.axes) if d.axes else "") + (f" ({d.help})" if d.help else "") for d in missing)
-            raise InputError(f"no value was given for {', '.join(wanted)}")
 
     def _note(self, axis: str, length: int, witness: str) -> None:
         known = fixed_size(axis) or self.whole.setdefault(axis, length)
@@ -72,20 +131,20 @@ class _Binder:
         if known != length:
             raise InputError(f"the axis {shown(axis)} has {known} entries in {other}, but {length} in {witness}")
 
-    def _take(self, declaration: Declaration, value: Any) -> None:
-        name, axes = declaration.name, declaration.axes
-        if isinstance(value, np.ndarray):
-            shape = f"{name}{listed(axes)} ({' x '.join(map(str, value.shape))})"
-            for axis, length in zip(axes, value.shape, strict=False):
+    def _take(self, declaration: Declaration) -> None:
+        name, axes, value = declaration.name, declaration.axes, self.given.get(declaration.name)
+        if name in self.pending.shapes or isinstance(value, np.ndarray):
+            lengths = dict(zip(axes, self.pending.shapes.get(name) or np.shape(value), strict=False))
+            lengths.pop(PART, None)
+            shape = f"{name}{listed(lengths)} ({' x '.join(map(str, lengths.values()))})"
+            for axis, length in lengths.items():
                 self._note(axis, length, shape)
         else:
-            self._note(axes[0], value.shape[0], name)
-            if len(axes) == 2:
-                self._note(axes[1], value.shape[1], name)
-            if hasattr(value, "matvec"):
-                value = PythonOperator(name, value.shape, value.matvec, value.rmatvec)
-                value.check_adjoint()
-        if self.loaded[name].to_floats is None:
+            self._settle()  # the arrays came first, and say how many axes are rows
+            for axis, length in implied_sizes(axes, value.shape, self.whole).items():
+                self._note(axis, length, name)
+            value = as_matrix(name, value, declaration.kind == "complex")
+        if name not in self.pending.shapes:
             self.values[name] = value
 
     def _cut_slab(self) -> None:
@@ -94,13 +153,7 @@ class _Binder:
             return
         slab = self.sizes.slab = choose_slab(self.energy, self.whole[self.split_axis], self.sizes, self.team)
         self.sizes[slab.axis] = slab.held.stop - slab.held.start
-        for d in self.energy.inputs:
-            if (loaded := self.loaded.get(d.name)) and loaded.to_floats:
-                try:
-                    part = np.array(slab.rows(loaded.array, d.axes, slab.held), order="C")
-                    self.values[d.name] = loaded.to_floats(part, self.team.max)
-                except ValueError as error:
-                    raise InputError(f"input {d.name}: {error}") from None
+        self.values |= self.pending.read(slab)
         self._settle()
 
     def _is_ready(self, node: Node) -> bool:
@@ -117,14 +170,12 @@ class _Binder:
         while count != (count := len(self.whole) + len(self.values)):
             for d in self.energy.inputs:
                 if all(axis in self.sizes or fixed_size(axis) for axis in d.axes):
-                    if d.name not in self.values | self.loaded and d._default and self._is_ready(d._default):
+                    value, is_given = self.values.get(d.name), d.name in self.given or d.name in self.pending.shapes
+                    if value is None and not is_given and d._default and self._is_ready(d._default):
                         self.values[d.name] = evaluate(ops.broadcast(d._default, d.axes))
-                    elif (
-                        d.axes
-                        and np.ndim(self.values.get(d.name, ())) == 0
-                        and isinstance(self.values[d.name], np.ndarray)
-                    ):
-                        self.values[d.name] = np.broadcast_to(self.values[d.name], self.sizes.shape(d.axes))
+                    elif isinstance(value, np.ndarray) and not _is_full(value, d.axes):
+                        number = aligned(value, d.axes[: value.ndim], d.axes)
+                        self.values[d.name] = np.broadcast_to(number, self.sizes.shape(d.axes))
             for axis, node in self.energy.axis_sizes:
                 if self._is_ready(node):
                     length = evaluate.number(node)
@@ -132,6 +183,14 @@ class _Binder:
                         wanted = f"the size of {axis} must be a whole number from 1 to {MAX_ENTRIES:,}"
                         raise InputError(str(node.error(f"{wanted}, not {length:g}")))
                     self._note(axis, int(length), f"'axis {shown(axis)} = {node}'")
+
+    def _size_idle_axes(self) -> None:
+        """An axis that only inputs left at their defaults have, as the frames of a dark field, gets one entry."""
+        needed = {a for item in self.energy.declared if not getattr(item, "default", None) for a in item.axes}
+        needed |= {*self.energy.grid, *dict(self.energy.axis_sizes), *self.whole}
+        needed |= {axis for node in walk(self.energy.roots) for axis in node.axes}
+        for axis in {axis for d in self.energy.inputs for axis in d.axes if not fixed_size(axis)} - needed:
+            self._note(axis, 1, "the defaults")
 
     def _guess(self) -> None:
         computed = dict(self.energy.axis_sizes)
@@ -145,27 +204,25 @@ class _Binder:
                 self.guessed.add(d.name)
 
     def bind(self) -> Binding:
-        for declaration in self.energy.inputs:
-            if declaration.name in self.loaded:
-                self._take(declaration, self.loaded[declaration.name].array)
+        given = [d for d in self.energy.inputs if d.name in self.given or d.name in self.pending.shapes]
+        for declaration in sorted(given, key=lambda d: not isinstance(self.given.get(d.name, _ARRAY), np.ndarray)):
+            self._take(declaration)
+        self._size_idle_axes()
         self._settle()
         self._cut_slab()
         if self.sketch:
             self._guess()
             self._settle()
-        matrices = {
-            name: isinstance(v, PythonOperator) for name, v in self.values.items() if not isinstance(v, np.ndarray)
-        }
-        self._check_sizes(matrices)
-        energy = with_matrices(self.energy, matrices)
-        as_given = self.evaluator(self.sizes, self.values)
-        dropped = frozenset(axis for loaded in self.loaded.values() for axis in loaded.dropped)
-        origins = {name: loaded.origin for name, loaded in self.loaded.items()}
-        evaluate = without_nan(energy, as_given)
-        energy = energy if self.guessed else with_separated_kernels(energy, evaluate)
-        return Binding(energy, evaluate, as_given, dropped, origins, frozenset(self.guessed))
+        self._check_sizes()
+        energy = with_matrix_products(self.energy, self.values, self.sizes)
+        evaluate = self.evaluator(self.sizes, self.values)
+        energy = whole = with_finite_data(energy, evaluate, choose_strategy(energy).forbids)
+        if not self.guessed:
+            check_operators(energy, evaluate)
+            energy = with_separated_kernels(energy, evaluate)
+        return Binding(energy, whole, evaluate, frozenset(), {}, frozenset(self.guessed), self.energy, self.given)
 
-    def _check_sizes(self, matrices: Mapping[str, bool]) -> None:
+    def _check_sizes(self) -> None:
         for item in self.energy.declared:
             for axis in item.axes:
                 if axis not in self.sizes and not fixed_size(axis):
@@ -173,18 +230,69 @@ class _Binder:
                         f"nothing gives a size to the axis {axis}; pass {item.name} or another input on it as an array"
                     )
             shape = self.sizes.shape(item.axes)
-            if item.name in matrices and math.prod(shape[1:]) != self.values[item.name].shape[1]:
-                columns = self.values[item.name].shape[1]
-                raise InputError(
-                    f"{item.name} has {columns} columns, but {listed(item.axes[1:])} has {math.prod(shape[1:])} entries"
-                )
-            if item.name not in matrices and math.prod(shape) > MAX_ENTRIES:
+            if isinstance(self.values.get(item.name, _ARRAY), np.ndarray) and math.prod(shape) > MAX_ENTRIES:
                 raise InputError(f"{item.name} would have {math.prod(shape):,} entries; the most is {MAX_ENTRIES:,}")
         for axis, node in self.energy.axis_sizes:
             if not self._is_ready(node):
                 raise InputError(str(node.error(f"the size of {axis} depends on an axis that has none")))
 
 
+def _check_names(energy: Energy, given: Mapping[str, Any], sketch: bool) -> None:
+    names = [d.name for d in energy.inputs if not d.derived]
+    for name in given:
+        if not any(name == d.name for d in energy.inputs):
+            hint = suggestion(name, names) or f"; its inputs are {', '.join(names) or 'none'}"
+            raise InputError(f"the model has no input '{name}'{hint}")
+    missing = [d for d in energy.inputs if d.name not in given and d.default is None]
+    if missing and not sketch:
+        axes = {d.name: without(d.axes, [PART]) for d in missing}
+        wanted = (d.name + listed(axes[d.name]) * bool(axes[d.name]) + f" ({d.help})" * bool(d.help) for d in missing)
+        raise InputError(f"no value was given for {', '.join(wanted)}")
+
+
+def _opened(energy: Energy, given: Mapping[str, Any], split_axis: str) -> dict[str, io.Opened]:
+    """The inputs, turned to agree with each other, and the voxel sizes that the model asks for."""
+
+    def opened(declaration: Declaration, value: Any) -> io.Opened:
+        axes = tuple(shown(axis) for axis in declaration.axes if axis != PART)
+        kind = None if declaration.kind == "param" else declaration.kind
+        split = split_axis if split_axis in axes else ""
+        return io.open_input(io.Declared(declaration.name, axes, kind, energy.grid, split), value)
+
+    inputs = places.aligned({d.name: opened(d, given[d.name]) for d in energy.inputs if d.name in given})
+    places.check_voxels(energy, inputs)
+    for d in energy.inputs:
+        owner = inputs.get(d.name.removeprefix("spacing(")[:-1]) if d.derived and d.name not in given else None
+        if owner and (spacing := places.stated_spacing(owner)) is not None:
+            inputs[d.name] = opened(d, spacing)
+    return inputs
+
+
 def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False, team: Team | None = None) -> Binding:
     """With `sketch`, whatever is missing is filled with ones on small axes. With a `team`, each keeps only its slab."""
-    return _Binder(energy, given, sketch, team or Team()).bind()
+    team = team or Team()
+    _check_names(energy, given, sketch)
+    inputs, loaded = _opened(energy, given, _split_axis(energy, team)), dict[str, io.Loaded]()
+    if team.ranks > 1:
+        require_same_inputs(team, inputs)
+    split = {name: opened for name, opened in inputs.items() if opened.layout and opened.declared.split}
+    shapes = {name: (2,) * (opened.declared.kind == "complex") + opened.shape for name, opened in split.items()}
+
+    def read(names: Iterable[str], rows: slice, among: Team) -> dict[str, Any]:
+        # Each input is let go once it is read, and with it the numbers as they were stored.
+        new = scales.loaded(energy, {name: inputs.pop(name) for name in list(names)}, rows, among)
+        loaded.update(new)
+        if not inputs:
+            scales.check_scales(energy, {name: own.origin for name, own in loaded.items()})
+        return {name: in_parts(own.array) if _is_complex(own.array) else own.array for name, own in new.items()}
+
+    whole = read((name for name in inputs if name not in split), slice(None), Team())
+    pending = _Pending(shapes, lambda slab: read(split, slab.held, team) if split else {})
+    binding = _Binder(energy, whole, team, pending, sketch).bind()
+    dropped = frozenset(axis for own in loaded.values() for axis in own.dropped)
+    origins = {d.name: loaded[d.name].origin for d in energy.inputs if d.name in loaded}
+    return replace(binding, dropped=dropped, origins=origins)
+
+
+def _is_complex(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "c"

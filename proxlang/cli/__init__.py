@@ -50,16 +50,20 @@ def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
     # Loading the compiler takes long enough for a Ctrl-C to arrive, so it happens under the handler.
     from proxlang.cli import describing, solving
     from proxlang.cli.arguments import parse
+    from proxlang.graph.slab import Team
+    from proxlang.mpi.agreement import SEPARATE, require_same
     from proxlang.mpi.team import launched_rank, launched_team
 
-    if launched_rank():
-        terminal.mute()
-    team = launched_team()
-    call = parse(argv)
+    is_separate = "--separate" in argv  # it has to be known before a fault in the rest is reported, by one or by all
+    terminal.mute(not is_separate and launched_rank() > 0)
+    team = Team() if is_separate else launched_team()
+    with team.failing_together():
+        call = parse([word for word in argv if word != "--separate"])
+        require_same(team, {"the command": (call.command, call.help_text)})
     if team.ranks > 1:
         interrupts.defer()  # the ranks must agree on when to stop
         if call.command in ("demo", "reconstruct"):
-            raise InputError(f"proxc {call.command} cannot run on MPI; proxc run can")
+            raise InputError(f"proxc {call.command} cannot run on MPI; proxc run can. {SEPARATE}")
     if call.help_text is not None:
         describing.show_help(call)
     elif call.command == "run":

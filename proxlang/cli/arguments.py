@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import proxlang
@@ -37,6 +37,14 @@ _RUN_ONLY: dict[str, dict[str, Any]] = {
     "--report": {"metavar": "FILE.html", "help": "write a page with the energy, the pictures and the convergence"},
     "--checkpoint": {"metavar": "FILE", "help": "save the run to FILE as it goes, and resume from it if it exists"},
 }
+_ABOUT_INPUTS: dict[str, dict[str, Any]] = {
+    "--range": {
+        "action": "append",
+        "metavar": "[NAME=]LOW:HIGH|auto",
+        "help": "the values of an image that become 0 and 1; results are written back in its units",
+    },
+    "--axes": {"action": "append", "metavar": "NAME=AXES", "help": "the order of an array's axes, as in f=c,y,x"},
+}
 _SOLVING = ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads")
 _SETTINGS = "voxels=128 along the long side, box=X,Y,Z,X,Y,Z, volume= in world units, threshold=0.19, lam=1, theta=0.1"
 # The commands that take NAME=VALUE, and the flags that each hands on as keywords.
@@ -61,6 +69,8 @@ class Call:
     each: list[str] = field(default_factory=list)
     report: str | None = None
     checkpoint: str | None = None
+    ranges: list[str] = field(default_factory=list)
+    axes: list[str] = field(default_factory=list)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,7 +90,7 @@ def parse(argv: Sequence[str]) -> Call:
         hint = suggestion(command, _SUMMARIES) or f"; the commands are {', '.join(_SUMMARIES)}"
         raise InputError(f"'{command}' is not a command{hint}")
     parser = _parser_for(command)
-    namespace, unknown = parser.parse_known_intermixed_args(rest)
+    namespace, unknown = parser.parse_known_intermixed_args(_with_signed_ranges(rest))
     flags = _FLAGS.get(command, ())
     if unknown:
         parser.error(f"unexpected argument '{unknown[0]}'{suggestion(unknown[0], flags)}")
@@ -97,9 +107,19 @@ def parse(argv: Sequence[str]) -> Call:
     keywords = {name: given[name] for name in (flag[2:].replace("-", "_") for flag in flags) if given[name] is not None}
     help_text = parser.format_help() if given["help"] else None
     common = given.get("output") or [], keywords, given.get("json", False), help_text
-    return Call(
-        command, model, assignments, *common, given.get("each") or [], *map(given.get, ("report", "checkpoint"))
-    )
+    call = Call(command, model, assignments, *common, report=given.get("report"), checkpoint=given.get("checkpoint"))
+    return replace(call, each=given.get("each") or [], ranges=given.get("range") or [], axes=given.get("axes") or [])
+
+
+def _with_signed_ranges(words: list[str]) -> list[str]:
+    """argparse would take the -1000:1000 of `--range -1000:1000` for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--range"] and ":" in word:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _model_and_assignments(words: list[str]) -> tuple[str, list[str]]:
@@ -121,14 +141,18 @@ def _parser_for(command: str) -> _Parser:
     elif command != "list":
         parser.add_argument("model", nargs="?", metavar="MODEL", help="a .prox file or a name from `proxc list`")
     if command in _FLAGS:
-        meaning = _SETTINGS if command == "reconstruct" else "a file or a number for an input"
+        meaning = _SETTINGS if command == "reconstruct" else "a file, a number, or numbers such as 3,1,1"
         parser.add_argument("assignments", nargs="*", metavar="NAME=VALUE", help=meaning)
     if command == "run":
         written = "write a result; without NAME, the first output or else the first var"
         parser.add_argument("-o", dest="output", action="append", metavar="[NAME=]FILE", help=written)
         for flag, settings in _RUN_ONLY.items():
             parser.add_argument(flag, **settings)
+    if command in _FLAGS and command != "reconstruct":
+        for flag, settings in _ABOUT_INPUTS.items():
+            parser.add_argument(flag, **settings)
     if command in ("run", "reconstruct"):
+        parser.add_argument("--separate", action="store_true", help="under mpiexec or srun, be a job of its own")
         parser.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
     for flag in _FLAGS.get(command, ()):
         parser.add_argument(flag, **_KEYWORDS[flag])

@@ -42,7 +42,7 @@ COMMANDS = {"list": list_models, "show": show, "check": check, "explain": explai
 
 
 def _sketch(model: Model, call: Call) -> Problem:
-    return model._sketch(**values.bindings(model, call.assignments))
+    return model._sketch(**values.described(model, call, values.bindings(model, call.assignments)))
 
 
 def _describe(model: Model) -> str:

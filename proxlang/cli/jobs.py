@@ -14,14 +14,18 @@ from proxlang.cli.arguments import Call
 from proxlang.errors import InputError, suggestion
 from proxlang.io import check_output
 from proxlang.io.atomic import check_writable
-from proxlang.io.reading import cause_of, files_of, suffix_of
+from proxlang.io.complaints import cause_of
+from proxlang.io.format import suffix_of
+from proxlang.io.outputs import split_entry
+from proxlang.io.reading import files_of
 
 STEM = "{}"
+_REPLACEABLE = (".npz", ".mat", ".csv", ".tsv", ".txt")  # these have always been written over, entries and all
 
 
 @dataclass(frozen=True)
 class Job:
-    inputs: Mapping[str, float | str]
+    inputs: Mapping[str, values.Value]
     outputs: Mapping[str, str]  # the name of the result for each path
     report: str | None = None
     checkpoint: str | None = None
@@ -45,14 +49,20 @@ def _real(path: str) -> str:
 
 def _check_paths(jobs: list[Job], may_replace_inputs: bool) -> None:
     read = {_real(value) for job in jobs for value in job.inputs.values() if isinstance(value, str)}
-    written: set[str] = set()
+    picked = (split_entry(value) for job in jobs for value in job.inputs.values() if isinstance(value, str))
+    containers = {_real(str(file)) for file, entry in picked if entry and suffix_of(file) not in _REPLACEABLE}
+    written: dict[str, set[str | None]] = {}
     for job in jobs:
         for path in job.paths:
-            if _real(path) in written:
+            file, entry = split_entry(path)
+            entries, entry = written.setdefault(_real(str(file)), set()), entry and entry.strip("/")
+            if entries and (entry in entries or None in (entry, *entries)):
                 raise InputError(f"'{path}' would be written twice")
+            if entry is None and _real(path) in containers:
+                raise InputError(f"'{path}' holds an input among other things, which would be lost; write FILE:ENTRY")
             if _real(path) in read and not (may_replace_inputs and path in job.outputs):
                 raise InputError(f"'{path}' is an input, and would be overwritten")
-            written.add(_real(path))
+            entries.add(entry)
         for path in job.outputs:
             check_output(path)
         if job.report is not None:

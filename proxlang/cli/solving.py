@@ -5,26 +5,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import proxlang
 from proxlang import Model, Problem, Progress, Result, problems
-from proxlang.cli import outcome, terminal
+from proxlang.cli import outcome, terminal, values
 from proxlang.cli.arguments import Call
 from proxlang.cli.exit_status import ExitStatus
 from proxlang.cli.interrupts import Interrupts
 from proxlang.cli.jobs import Job, plan
 from proxlang.cli.progress import ProgressBar
 from proxlang.errors import InputError, ProxError
-from proxlang.graph.axes import shown
+from proxlang.graph.axes import PART, from_parts, shown
 from proxlang.graph.slab import Team
 from proxlang.io import check_output, write_result
 from proxlang.io.atomic import replacing
-from proxlang.io.reading import cause_of
+from proxlang.io.complaints import cause_of
+from proxlang.mpi.agreement import require_same
 from proxlang.mpi.results import write_slabs
 
 _FAILURES = {
     "infeasible": "no point meets the constraints",
     "unbounded": "the energy has no lower limit",
     "diverged": "the iteration diverged",
+    "violated": "no discrete values were found that meet the constraints",
 }
 _SHEET_AXES = ("y", "x", "c")
 
@@ -35,9 +39,14 @@ def _write_report(path: str, problem: Problem, result: Result, options: Mapping[
     inputs, origins = {}, problem._origins
     for declared in problem._energy.inputs:
         if declared.name in origins or not declared.axes:
-            origin, value = origins.get(declared.name), problem._binding.as_given.values[declared.name]
+            origin, value = origins.get(declared.name), problem._binding.evaluate.values[declared.name]
             remark = str(origin.path) if origin and origin.path else declared.help
-            inputs[declared.name] = value, tuple(map(shown, declared.axes)), remark
+            axes = tuple(shown(axis) for axis in declared.axes if axis != PART)
+            inputs[declared.name] = (
+                from_parts(value, declared.axes) if isinstance(value, np.ndarray) else value,
+                axes,
+                remark,
+            )
     explanation = problem.explain(**{key: options[key] for key in ("method", "backend") if key in options})
     page = report(problem._syntax, inputs, result, explanation)
     try:
@@ -47,13 +56,23 @@ def _write_report(path: str, problem: Problem, result: Result, options: Mapping[
         raise InputError(f"cannot write '{path}': {cause_of(error)}") from None
 
 
+def _widest_type(problem: Problem, name: str, call: Call) -> str:
+    """Of a result that is yet to be found. Outputs are worked out in float64."""
+    is_single = call.keywords.get("dtype") == "float32" and name not in dict(problem._energy.outputs)
+    real, complex = ("float32", "complex64") if is_single else ("float64", "complex128")
+    return complex if PART in problem._energy.results[name].axes else real
+
+
 def _run_job(model: Model, job: Job, call: Call, interrupts: Interrupts, team: Team) -> tuple[Result, list[str]]:
     """The result, and the files written."""
     with team.failing_together():
-        problem = model._bind_slabs(team, job.inputs)
-        shapes = problem._result_shapes()
+        problem = model._bind_slabs(team, values.described(model, call, job.inputs))
+        shapes, lineages = (
+            problem._result_shapes(),
+            {name: problem._binding.lineage(name) for name in job.outputs.values()},
+        )
         for path, name in job.outputs.items():
-            check_output(path, *shapes[name], problem._origins)
+            check_output(path, *shapes[name], lineages[name], _widest_type(problem, name, call))
 
         result = solve(problem, call.keywords | {"checkpoint": job.checkpoint}, interrupts)
         if call.json:
@@ -61,7 +80,7 @@ def _run_job(model: Model, job: Job, call: Call, interrupts: Interrupts, team: T
         if result.status in _FAILURES:
             return result, []
         for path, name in job.outputs.items():
-            write_slabs(problem._slab, path, result[name], shapes[name][0], problem._origins, name)
+            write_slabs(problem._slab, path, result[name], shapes[name][0], lineages[name], name)
         if job.report:
             _write_report(job.report, problem, result, call.keywords)
         return result, [*job.outputs, *filter(None, [job.report])]
@@ -101,6 +120,9 @@ def run(call: Call, interrupts: Interrupts, team: Team) -> ExitStatus:
             raise InputError("--report needs the whole arrays, and cannot run on MPI")
         model = proxlang.load(call.model)
         jobs = plan(model, call)
+        options = {key: value for key, value in call.keywords.items() if key != "threads"}
+        asked = {"the model": model._syntax.span.source.text, "an option": (options, call.json, bool(call.each))}
+        require_same(team, asked | {"an output": [(job.outputs, job.checkpoint) for job in jobs]})
     if call.each:
         return _run_each(model, jobs, call, interrupts, team)
     result, written = _run_job(model, jobs[0], call, interrupts, team)

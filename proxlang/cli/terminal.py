@@ -27,10 +27,10 @@ def tolerate_any_encoding() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def mute() -> None:
+def mute(is_muted: bool) -> None:
     """Of several MPI ranks, one speaks."""
     global _is_muted
-    _is_muted = True
+    _is_muted = is_muted
 
 
 def say(text: str) -> None:

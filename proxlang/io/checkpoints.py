@@ -10,7 +10,7 @@ import numpy as np
 
 from proxlang.errors import InputError
 from proxlang.io.atomic import check_writable, replacing
-from proxlang.io.reading import cause_of
+from proxlang.io.complaints import cause_of
 
 FORMAT, VERSION = "proxlang checkpoint", 1
 _TREE, _ARRAY = "checkpoint.json", "$array"

@@ -1,4 +1,4 @@
-"""Decoders report some damage by logging it and going on."""
+"""How decoders report damage: by any exception at all, or by logging it and going on."""
 
 import logging
 import threading
@@ -25,3 +25,13 @@ def refusing_logged_errors(logger_name: str) -> Iterator[None]:
         logger.removeFilter(intercept)
     if errors:
         raise ValueError(f"it is damaged ({errors[0]})")
+
+
+def cause_of(error: Exception) -> str:
+    """A failed read or write in one line."""
+    if isinstance(error, MemoryError):
+        return "it does not fit in memory"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    message = " ".join(str(error).split()) or type(error).__name__
+    return message if isinstance(error, ValueError | OSError) else f"it is damaged ({message})"

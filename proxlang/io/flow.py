@@ -2,13 +2,13 @@
 
 import struct
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
-from proxlang.io.stored import Array, Stored
+from proxlang.io.format import Format, Output, Source, Writer, as_picture, require_shape
+from proxlang.io.stored import Array, Stored, picture
 
-FLO_TAG = b"PIEH"
+_TAG = b"PIEH"
 _HEADER = struct.Struct("<4sii")
 _UNKNOWN_ABOVE = 1e9
 
@@ -27,12 +27,24 @@ def read_flo(path: Path) -> Stored:
         raise ValueError(f"its {len(data)} bytes do not match the {rows} x {columns} vectors that its header promises")
     flow = np.frombuffer(data, "<f4", offset=_HEADER.size).reshape(rows, columns, 2).astype(np.float32)
     flow[(np.abs(flow) > _UNKNOWN_ABOVE).any(axis=-1)] = np.nan
-    return Stored(flow, picture=True)
+    return picture(flow, motion=True)
 
 
-def write_flo(file: BinaryIO, flow: Array) -> None:
-    file.write(_HEADER.pack(FLO_TAG, flow.shape[1], flow.shape[0]))
-    file.write(np.where(np.isfinite(flow), flow, 10 * _UNKNOWN_ABOVE).astype("<f4").tobytes())
+def _read(source: Source) -> Stored:
+    return read_flo(source.path)
+
+
+def _write(path: Path, output: Output) -> None:
+    flow = output.array
+    vectors = np.where(np.isfinite(flow), flow, 10 * _UNKNOWN_ABOVE).astype("<f4")
+    path.write_bytes(_HEADER.pack(_TAG, flow.shape[1], flow.shape[0]) + vectors.tobytes())
+
+
+def _check(output: Output) -> None:
+    require_shape(output.array.shape[2:] == (2,) and output.axes[-1].name == "c")
+
+
+FLO = Format("Middlebury flow", (".flo",), _read, _TAG, Writer(_write, order=as_picture, check=_check), frames=True)
 
 
 def flow_colours(flow: Array, longest: float | None = None) -> Array:

@@ -1,48 +1,67 @@
 """From stored numbers to floats, as the input's kind asks."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from proxlang.io.stored import Array, Declared, warn
+from proxlang.io.stored import Array, Declared, Range, Together, warn
 
-Largest = Callable[[Any], Any]  # the largest of a number among the processes that each hold a part of an array
-
-
-def to_floats(array: Array, declared: Declared, white: int | None, largest: Largest = np.asarray) -> Array:
-    """float32 stays float32 and all else becomes float64. The given array is never written to."""
-    dtype = np.float32 if array.dtype.name == "float32" else np.float64
-    if declared.kind == "mask":
-        return _mask(array, declared, dtype, largest)
-    if declared.kind == "image" and array.dtype.kind in "iu":
-        return _scaled(array, white, largest)
-    return array if array.dtype == dtype else array.astype(dtype, order="C")
+RANGE_ADVICE = "give its range, as in --range {0}=auto or --range {0}=0:{1:g} (in Python, Data({0}, range=...))"
 
 
-def _scaled(array: Array, white: int | None, largest: Largest) -> Array:
+def float_type(array: Array) -> type[np.floating]:
+    return np.float32 if array.dtype.kind == "f" and array.dtype.itemsize == 4 else np.float64
+
+
+def extremes(array: Array, missing: Array | None, team: Together) -> Range | None:
+    """The least and the greatest of the finite values, if there are any."""
+    low, high = (float(array.min()), float(array.max())) if missing is None else (np.nan, np.nan)
+    if not -np.inf < low <= high < np.inf:
+        known = array[np.isfinite(array) if missing is None else np.isfinite(array) & ~missing]
+        low, high = (float(known.min()), float(known.max())) if known.size else (np.inf, -np.inf)
+    low, high = -float(team.max(-low)), float(team.max(high))
+    return (low, high) if low <= high else None
+
+
+def range_of_type(array: Array, white: int | None, found: Range | None, name: str) -> Range | None:
+    """The values of an image that become 0 and 1 if the user says nothing. Floats are left alone."""
+    if array.dtype.kind not in "iu":
+        return None
     limits = np.iinfo(array.dtype)
     span = white or limits.max - limits.min
-    if limits.bits > 16:
-        low, high = -int(largest(-float(array.min()))), int(largest(array.max()))
-        if max(high, -low) < span >> 16:
-            raise ValueError(
-                f"an image is scaled by the range of its type, which would flatten these {array.dtype.name} values "
-                f"of {low} to {high}; convert them to uint8, uint16 or floats"
-            )
-    scaled = array.astype(np.float64, order="C")
-    if limits.min:
-        scaled -= limits.min
-    scaled /= span
-    return scaled
+    if limits.bits > 16 and found and max(found[1], -found[0]) < span >> 16:
+        raise ValueError(
+            f"an image is scaled by the range of its type, which would flatten these {array.dtype.name} values "
+            f"of {found[0]:.0f} to {found[1]:.0f}; {RANGE_ADVICE.format(name, found[1])}"
+        )
+    return limits.min, limits.min + span
 
 
-def _mask(array: Array, declared: Declared, dtype: type[np.floating], largest: Largest) -> Array:
+def to_floats(array: Array, declared: Declared, scale: Range | None, missing: Array | None, team: Together) -> Array:
+    """float32 stays float32 and all else becomes float64; so for complex numbers. `array` is never written to."""
+    if declared.kind == "complex":
+        is_single = array.dtype.name in ("float32", "complex64")
+        floats = np.asarray(array, np.complex64 if is_single else np.complex128)
+    elif declared.kind == "mask":
+        floats = _mask(array if missing is None else np.where(missing, 0, array), declared, float_type(array), team)
+    elif scale:
+        black, white = scale
+        floats = np.empty(array.shape, float_type(array))
+        np.divide(
+            np.subtract(array, black, floats, dtype=floats.dtype) if black else array,
+            white - black,
+            floats,
+            dtype=floats.dtype,
+        )
+    else:
+        floats = array if array.dtype == float_type(array) else array.astype(float_type(array), order="C")
+    return floats if missing is None else np.where(missing, np.nan, floats)
+
+
+def _mask(array: Array, declared: Declared, dtype: type[np.floating], team: Together) -> Array:
     if array.dtype == bool:
         return array.astype(dtype, order="C")
     finite = np.isfinite(array)
-    top = largest(array.max(where=finite, initial=0))
-    two_valued = not largest(np.any((array != 0) & (array != top) & finite))
+    top = team.max(array.max(where=finite, initial=0))
+    two_valued = not team.max(np.any((array != 0) & (array != top) & finite))
     if two_valued and top <= 1 and top == int(top) and array.dtype == dtype:
         return array
     if not two_valued:

@@ -1,95 +1,172 @@
-"""From a result's numbers to the whole levels of a picture. Values are clipped or stretched, never wrapped."""
+"""From a result's numbers to those in its file. Values are clipped or stretched, never wrapped.
 
-from collections.abc import Sequence
+A format takes them in one of three ways:
+
+    exact    as they were solved; but in the input's units if the user chose its range
+    typed    the same, but intensities go back to the integers of the image that they are like
+    levels   as the whole numbers of a picture, from black to white
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from proxlang.io.stored import Array, Origin, warn
+from proxlang.io.lineage import Lineage
+from proxlang.io.stored import ALONE, Array, Origin, Range, Together, warn
 
 _KEEP_THEM = "write .npy or .tif to keep the numbers"
+_STRAYS = 0.05  # the share of values that noise and ringing may take far beyond black and white
+_FAINT = 1 / 32  # numbers that are like no image, and all below this, would be drawn as black
+_BLOCK = 1 << 16  # entries that are rounded at a time, so that they stay in the cache
 
 
-def image_type(origins: Sequence[Origin]) -> str | None:
-    """The deepest integer type among the inputs that were scaled to [0, 1]."""
-    types = [origin.integer_type for origin in origins if origin.kind == "image" and origin.integer_type]
-    return max(types, key=lambda name: np.dtype(name).itemsize, default=None)
+class Numbers:
+    """A result's values, and what is true of all the ranks' parts together."""
+
+    def __init__(self, array: Array, team: Together = ALONE) -> None:
+        self.array, self.team = array, team
+        self.low, self.high = -float(team.max(-float(array.min()))), float(team.max(float(array.max())))
+
+    @property
+    def are_finite(self) -> bool:
+        return -np.inf < self.low <= self.high < np.inf
+
+    @property
+    def are_whole(self) -> bool:
+        if self.array.dtype.kind != "f":
+            return True
+        may_be = self.low.is_integer() and self.high.is_integer()
+        return may_be and not self.team.max(not np.array_equal(self.array, np.rint(self.array)))
+
+    @property
+    def are_labels(self) -> bool:
+        return self.array.dtype.kind in "iu" or (self.high > 1 and self.are_whole)
+
+    def mostly_within(self, low: float, high: float) -> bool:
+        if low <= self.low and self.high <= high:
+            return True
+        strays = np.count_nonzero(self.array < low) + np.count_nonzero(self.array > high)
+        return bool(self.team.sum(strays) <= _STRAYS * self.team.sum(self.array.size))
+
+    @property
+    def are_intensities(self) -> bool:
+        return self.mostly_within(-1, 2)
+
+    def quantised(self, shown: Range, levels: Range, dtype: str, target: str, advice: str) -> Array:
+        """`shown` becomes `levels`, and what the type cannot hold is clipped."""
+        limits, factor = np.iinfo(dtype), (levels[1] - levels[0]) / (shown[1] - shown[0])
+        whole, clipped = np.empty(self.array.shape, dtype), 0
+        working = np.result_type(self.array.dtype, dtype, np.float32)
+        flags: list[str] = ["external_loop", "buffered"]
+        with np.nditer([self.array, whole], flags, [["readonly"], ["writeonly"]], buffersize=_BLOCK) as blocks:  # type: ignore[arg-type]
+            for given, rounded in blocks:
+                block = np.subtract(given, shown[0], dtype=working)
+                block *= factor
+                block += levels[0]
+                np.rint(block, out=block)
+                clipped += np.count_nonzero(block < limits.min) + np.count_nonzero(block > limits.max)
+                rounded[...] = np.clip(block, limits.min, limits.max, out=block)
+        if clipped := int(self.team.sum(clipped)):
+            black, white = (shown[0] + (end - levels[0]) / factor for end in (limits.min, limits.max))
+            warn(
+                f"'{target}': {clipped} of {int(self.team.sum(whole.size))} values were clipped to "
+                f"[{black:g}, {white:g}] (they run from {self.low:.6g} to {self.high:.6g}); {advice}"
+            )
+        return whole
 
 
-def to_levels(values: Array, origins: Sequence[Origin], deepest: str, target: str) -> Array:
+@dataclass(frozen=True)
+class _Scale:
+    """How the image that a result is like was brought to [0, 1]."""
+
+    range: Range
+    integer_type: str | None
+    is_chosen: bool
+
+
+def _deepest(origins: list[Origin]) -> Origin | None:
+    return max(origins, key=lambda origin: np.dtype(origin.integer_type or float).itemsize, default=None)
+
+
+def _scale_of(lineage: Lineage) -> _Scale | None:
+    """Integers are no option if any input in the same units has floats."""
+    scaled = [origin for origin in lineage.alike if origin.scale]
+    image = _deepest([origin for origin in scaled if origin.chosen_scale] or scaled)
+    if image is None or image.scale is None:
+        return None
+    has_floats = any(not origin.integer_type and origin.description.axes for origin in lineage.alike)
+    integer_type, (black, white) = None if has_floats else image.integer_type, image.scale
+    if integer_type and not image.chosen_scale and white < 255 and not black:
+        white = 255  # fewer than eight bits are packed grey, not a unit
+    return _Scale((black, white), integer_type, image.chosen_scale)
+
+
+def exact(values: Array, lineage: Lineage) -> Array:
+    scale = _scale_of(lineage)
+    if scale is None or not scale.is_chosen:
+        return values
+    black, white = scale.range
+    return values * (white - black) + (0 if lineage.is_difference else black)
+
+
+def typed(values: Array, lineage: Lineage, target: str, team: Together = ALONE) -> Array:
+    if values.dtype.kind == "c":
+        return values
+    numbers, scale = Numbers(values, team), _scale_of(lineage)
+    if values.dtype.kind != "f":
+        return values.astype(np.result_type(*(np.min_scalar_type(int(end)) for end in (numbers.low, numbers.high))))
+    if not lineage.alike and numbers.low >= 0 and numbers.high <= 1 and numbers.are_whole:
+        image = _deepest([origin for origin in lineage.inputs if origin.scale and origin.integer_type])
+        limits = np.iinfo(image.integer_type) if image and image.integer_type else None
+        scale = limits and _Scale((limits.min, limits.max), limits.dtype.name, False)  # black and white lose nothing
+    dtype = scale.integer_type if scale and not lineage.is_difference and numbers.are_finite else None
+    if scale and dtype and np.dtype(dtype).itemsize <= 4 and (scale.is_chosen or not numbers.are_labels):
+        (black, white), limits = scale.range, np.iinfo(dtype)
+        low, high = ((end - black) / (white - black) for end in (limits.min, limits.max))
+        if numbers.mostly_within(low - _STRAYS, high + 1):  # a texture or a coefficient swings about zero
+            return numbers.quantised((0, 1), scale.range, dtype, target, "write .npy to keep the numbers")
+    return exact(values, lineage)
+
+
+def levels(values: Array, lineage: Lineage, deepest: str, target: str, has_palette: bool = False) -> Array:
     """uint8, or uint16 if `deepest` allows it and the input or the labels need it."""
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
+    if not (numbers := Numbers(values)).are_finite:
         warn(f"'{target}': NaN and infinite values are drawn as 0")
-        values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
-    low, high = float(values.min()), float(values.max())
-    stored = image_type(origins) or _unscaled_picture_type(origins)
+        numbers = Numbers(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
+    low, high, scale, unscaled = numbers.low, numbers.high, _scale_of(lineage), _unscaled_picture_type(lineage)
+    image = _deepest([origin for origin in lineage.inputs if origin.scale and origin.integer_type])
+    stored = image.integer_type if image else unscaled
     dtype = deepest if stored and np.dtype(stored).itemsize > 1 else "uint8"
     white = np.iinfo(dtype).max
-    if _are_labels(values) and low >= 0 and high <= np.iinfo(deepest).max:
-        dtype = deepest if high > 255 else dtype if _unscaled_picture_type(origins) else "uint8"
-        if 0 < high < 64:
+
+    def drawn(shown: Range, advice: str = "write .npy to keep the numbers") -> Array:
+        return numbers.quantised(shown, (0, white), dtype, target, advice)
+
+    if scale and scale.is_chosen and not lineage.is_difference:
+        is_on_levels = scale.range[0] >= 0 and (2 if scale.integer_type else 127) < scale.range[1] <= white
+        return numbers.quantised((0, 1), scale.range, dtype, target, _KEEP_THEM) if is_on_levels else drawn((0, 1))
+    if (numbers.are_labels or (has_palette and numbers.are_whole)) and low >= 0 and high <= np.iinfo(deepest).max:
+        if 0 < high < 64 and not has_palette:
             warn(f"'{target}' holds the whole numbers {low:g} to {high:g} as grey levels, so it looks nearly black")
-        return values.astype(dtype)
-    if image_type(origins) is None and _are_levels(values, stored):
-        return _quantised(values, 0, np.iinfo(stored or dtype).max, dtype, target, "write .npy to keep the numbers")
-    if _are_intensities(values):
-        return _quantised(values, 0, 1, dtype, target, "write .npy to keep the numbers")
-    low = min(low, 0) if low == high else low
-    high = max(high, 0) if low == high else high
+        return numbers.array.astype(deepest if high > 255 else dtype if unscaled else "uint8")
+    if scale is None and (top := _top_level(numbers, unscaled)):
+        return drawn((0, top))
+    is_faint = scale is None and low < high and max(-low, high) < _FAINT
+    if numbers.are_intensities and not is_faint:
+        return drawn((0, 1))
+    low, high = (min(low, 0), max(high, 0)) if low == high else (low, high)
     warn(f"'{target}': values from {low:.6g} to {high:.6g} are stretched over 0 to {white}; {_KEEP_THEM}")
-    return _quantised(values, low, high, dtype, target, _KEEP_THEM)
+    return drawn((low, high), _KEEP_THEM)
 
 
-def in_input_type(values: Array, origins: Sequence[Origin], target: str) -> Array:
-    """For formats that also hold floats: intensities go back to the image's type, and all else is kept."""
-    if values.dtype.kind != "f":
-        narrowest = np.result_type(np.min_scalar_type(int(values.min())), np.min_scalar_type(int(values.max())))
-        return values.astype(narrowest)
-    dtype = image_type(origins)
-    keeps_depth = dtype is not None and np.dtype(dtype).itemsize <= 4 and np.isfinite(values).all()
-    if dtype and keeps_depth and _are_intensities(values) and not _are_labels(values):
-        return _quantised(values, 0, 1, dtype, target, "write .npy to keep the numbers")
-    return values
-
-
-def _unscaled_picture_type(origins: Sequence[Origin]) -> str | None:
-    types = {origin.integer_type for origin in origins if origin.picture and origin.kind is None}
+def _unscaled_picture_type(lineage: Lineage) -> str | None:
+    types = {origin.integer_type for origin in lineage.inputs if origin.description.picture and origin.kind is None}
     return next((name for name in ("uint16", "uint8") if name in types), None)
 
 
-def _are_labels(values: Array) -> bool:
-    if values.dtype.kind == "f":
-        return bool(values.max() > 1 and np.array_equal(values, np.rint(values)))
-    return values.dtype.kind in "iu"
-
-
-def _are_levels(values: Array, picture_type: str | None) -> bool:
-    """Whether the numbers are on the scale of a picture that was taken as it is, or on the usual 0 to 255."""
-    if picture_type:
-        return bool(values.max() > 2) and _mostly_near(values, np.iinfo(picture_type).max)
-    return bool(values.max() > 127) and _mostly_near(values, 255, slack=0.25)
-
-
-def _are_intensities(values: Array) -> bool:
-    return _mostly_near(values, 1)
-
-
-def _mostly_near(values: Array, white: float, slack: float = 1) -> bool:
-    """Noise and ringing overshoot black and white, but not by much or not often."""
-    far = np.count_nonzero(values < -slack * white) + np.count_nonzero(values > (1 + slack) * white)
-    return bool(far <= 0.05 * values.size)
-
-
-def _quantised(values: Array, black: float, white: float, dtype: str, target: str, advice: str) -> Array:
-    limits = np.iinfo(dtype)
-    levels = np.subtract(values, black, dtype=np.result_type(values.dtype, dtype, np.float32))
-    levels *= (limits.max - limits.min) / (white - black)
-    levels += limits.min
-    np.rint(levels, out=levels)
-    clipped = np.count_nonzero(levels < limits.min) + np.count_nonzero(levels > limits.max)
-    if clipped:
-        warn(
-            f"'{target}': {clipped} of {values.size} values were clipped to [{black:g}, {white:g}] "
-            f"(they run from {values.min():.6g} to {values.max():.6g}); {advice}"
-        )
-    whole: Array = np.clip(levels, limits.min, limits.max, out=levels).astype(dtype)
-    return whole
+def _top_level(numbers: Numbers, picture_type: str | None) -> int | None:
+    """White, if the numbers are on the scale of a picture that was taken as it is, or on the usual 0 to 255."""
+    white, least, slack = (np.iinfo(picture_type).max, 2, 1.0) if picture_type else (255, 127, 0.25)
+    return white if numbers.high > least and numbers.mostly_within(-slack * white, (1 + slack) * white) else None

@@ -1,42 +1,166 @@
 """Writing results, in the format that the file's extension names."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from proxlang.errors import InputError
-from proxlang.io.arrays import write_mat
-from proxlang.io.atomic import check_writable, replacing
-from proxlang.io.flow import flow_colours, write_flo
-from proxlang.io.levels import in_input_type, to_levels
-from proxlang.io.netpbm import write_netpbm, write_pfm
-from proxlang.io.nifti import file_order, write_nifti
-from proxlang.io.pictures import PILLOW_FORMATS, write_picture
-from proxlang.io.reading import cause_of, suffix_of
-from proxlang.io.stored import Array, Origin, describe_shape
-from proxlang.io.tables import write_table
-from proxlang.io.tiff import write_tiff
+from proxlang.io import levels
+from proxlang.io.atomic import check_writable, replacing_path
+from proxlang.io.complaints import cause_of
+from proxlang.io.description import Axis
+from proxlang.io.flow import flow_colours
+from proxlang.io.format import CannotHold, Format, Output, Writer, suffix_of
+from proxlang.io.formats import EXR, FORMATS, TIFF, ZARR
+from proxlang.io.formats.zarr import is_store
+from proxlang.io.lineage import Lineage, Origins, alpha_of, as_lineage, describe
+from proxlang.io.stored import ALONE, Array, Together, describe_shape, warn
 
-Origins = Mapping[str, Origin] | Iterable[Origin]
-
-# Formats of one plane, with the channel counts that each takes. Two channels are a flow field.
-_PLANES = dict.fromkeys(PILLOW_FORMATS, (1, 2, 3)) | {
-    ".png": (1, 2, 3, 4),
-    ".pgm": (1,),
-    ".ppm": (1, 2, 3),
-    ".pfm": (1, 3),
-    ".flo": (2,),
+_WRITTEN = {
+    suffix: format
+    for format in FORMATS
+    if format.writer
+    for suffix in format.suffixes
+    if suffix not in format.read_only
 }
-_LONGEST_SIDE = {".jpg": 65500, ".jpeg": 65500, ".webp": 16383}
 _SIXTEEN_BITS = (".png", ".pgm", ".ppm")
-_TIFF = (".tif", ".tiff")
-_NIFTI = (".nii", ".nii.gz")
-_TABLES = {".csv": ",", ".tsv": "\t", ".txt": " "}
-_FORMATS = (*_PLANES, *_TIFF, ".npy", ".npz", ".mat", *_NIFTI, *_TABLES)
+
+
+def split_entry(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file, and the entry of FILE:ENTRY."""
+    container, _, entry = os.fspath(path).rpartition(":")
+    format = _WRITTEN.get(suffix_of(Path(container)))
+    is_entry = format is not None and format.entries and suffix_of(Path(entry)) not in _WRITTEN
+    return (Path(container).expanduser(), entry) if is_entry else (Path(path).expanduser(), None)
+
+
+@contextmanager
+def reporting(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, MemoryError) as error:
+        raise InputError(f"cannot write '{os.fspath(path)}': {cause_of(error)}") from None
+
+
+@dataclass(frozen=True)
+class Target:
+    """A file that can be written."""
+
+    path: Path
+    entry: str | None
+    format: Format
+    writer: Writer
+
+    @staticmethod
+    def at(text: str | os.PathLike[str]) -> Target:
+        path, entry = split_entry(text)
+        format = _WRITTEN.get(suffix_of(path))
+        if os.fspath(text).endswith(("/", os.sep)) and format is not ZARR:
+            raise ValueError("it names a folder")
+        check_writable(path, as_folder=format is ZARR)
+        if format is None or format.writer is None:
+            read = next((format for format in FORMATS if suffix_of(path) in format.suffixes), None)
+            only_read = f"{suffix_of(path)} files are read, but not written; " if read else ""
+            raise ValueError(f"{only_read}its extension must be one of {' '.join(_WRITTEN)}")
+        if format is ZARR and path.exists() and not is_store(path) and any(path.iterdir()):
+            raise ValueError("it is a folder that holds no Zarr store, and what is in it would be lost")
+        if entry is not None and not format.writer.entries:
+            raise ValueError(f"a {format.name} file is written whole, so ':{entry}' cannot be added to it")
+        format.require_library()
+        return Target(path, entry, format, format.writer)
+
+    def laid_out(self, array: Array, lengths: dict[str, int], lineage: Lineage, name: str) -> Output:
+        """Described, and with its dimensions as the file has them. `lengths` are those of the whole result."""
+        description, model = describe(lineage, lengths)
+        output = Output(self.path, self.entry, name, array, description, lineage.grid, model)
+        axes = tuple(self.writer.order(output))
+        alpha = alpha_of(lineage, lengths) if output.suffix in self.writer.alpha else None
+        return replace(
+            output,
+            array=_arranged(array, tuple(lengths), axes),
+            description=replace(description, axes=axes),
+            alpha=None if alpha is None else _arranged(alpha, tuple(lengths), axes),
+        )
+
+    def check(self, lengths: dict[str, int], lineage: Lineage, dtype: np.dtype[np.generic]) -> None:
+        shape = tuple(lengths.values())
+        try:
+            self.writer.check(self.laid_out(np.broadcast_to(np.zeros((), dtype), shape), lengths, lineage, "result"))
+        except CannotHold:
+            result = f"{describe_shape(shape)} [{', '.join(lengths)}]" if lengths else "a single number"
+            better = "" if self.format is TIFF and len(shape) > 1 else ".tif or " if len(shape) > 1 else ".csv or "
+            raise ValueError(
+                f"a {suffix_of(self.path)} file cannot hold this result, which is {result}; write {better}.npy"
+            ) from None
+
+    def prepared(
+        self, array: Array, lengths: dict[str, int], lineage: Lineage, name: str, team: Together = ALONE
+    ) -> Output:
+        """As the writer takes it. With a `team`, the array has this rank's rows."""
+        self.check(lengths, lineage, array.dtype)
+        if array.dtype.kind == "c" and not self.writer.complex:
+            array = np.abs(array)
+            if self.writer.values == "levels":  # a magnitude has no scale but its own
+                array /= np.max(array, where=np.isfinite(array), initial=0) or 1
+        output = _with_straight_alpha(self.laid_out(array, lengths, lineage, name), self.format)
+        if self.writer.values == "levels":
+            output = _drawn(output, lineage)
+        elif self.writer.values == "typed":
+            output = replace(output, array=levels.typed(output.array, lineage, str(self.path), team))
+        else:
+            output = replace(output, array=levels.exact(output.array, lineage))
+        return output if output.alpha is None else replace(output, alpha=_opacity(output))
+
+
+def _arranged(array: Array, names: tuple[str, ...], axes: tuple[Axis, ...]) -> Array:
+    """A view with a dimension for each of `axes`. One that they leave out has length one."""
+    used = [names.index(axis.fills) for axis in axes if axis.fills]
+    ordered = array.transpose([*used, *(index for index in range(array.ndim) if index not in used)])
+    return ordered[(*(slice(None) if axis.fills else None for axis in axes), *[0] * (array.ndim - len(used)), ...)]
+
+
+def _with_straight_alpha(output: Output, format: Format) -> Output:
+    """OpenEXR multiplies colours by their alpha, PNG and WebP do not, and TIFF says which."""
+    alpha, given = output.alpha, output.description.premultiplied
+    if alpha is None or format is TIFF or given == (format is EXR):
+        return output
+    return replace(output, array=output.array / np.where(alpha > 0, alpha, 1) if given else output.array * alpha)
+
+
+def _opacity(output: Output) -> Array | None:
+    """The alpha in the type of the values; None if they have no channels that it could follow."""
+    last, alpha, dtype = output.axes[-1], output.alpha, output.array.dtype
+    if alpha is None or last.name not in ("x", "c") or (last.name == "c" and output.array.shape[-1] != 3):
+        return None
+    return (np.rint(alpha * np.float64(np.iinfo(dtype).max)) if dtype.kind in "iu" else alpha).astype(dtype)
+
+
+def _drawn(output: Output, lineage: Lineage) -> Output:
+    pixels, description, last = output.array, output.description, output.axes[-1]
+    if last.name == "c" and last.length == 2:
+        description = replace(description, axes=(*output.axes[:-1], replace(last, length=3)), icc_profile=None)
+        if last.fills != "c" if lineage.is_motion is None else lineage.is_motion:
+            pixels, lineage = flow_colours(pixels), as_lineage(())
+        else:
+            warn(
+                f"'{output.path}': two channels are drawn as red and green; write .tif to keep them, .flo for a motion"
+            )
+    has_palette = bool(description.palette) and output.suffix in (".png", ".bmp") and pixels.ndim == 2
+    has_palette = has_palette and (not lineage.alike or any(origin.description.palette for origin in lineage.alike))
+    if has_palette:
+        numbers = levels.Numbers(pixels)
+        has_palette = numbers.are_whole and 0 <= numbers.low <= numbers.high < len(description.palette or b"") // 3
+    deepest = "uint16" if output.suffix in _SIXTEEN_BITS else "uint8"
+    pixels = levels.levels(pixels, lineage, deepest, str(output.path), has_palette)
+    if pixels.shape[2:] == (2,):
+        pixels = np.dstack([pixels, np.zeros_like(pixels[..., 0])])
+    return replace(output, array=pixels, description=description if has_palette else replace(description, palette=None))
 
 
 def check_output(
@@ -44,116 +168,24 @@ def check_output(
     axes: tuple[str, ...] | None = None,
     shape: tuple[int, ...] | None = None,
     origins: Origins = (),
+    dtype: str = "float64",
 ) -> None:
-    """Raise InputError unless the path can be written, and its format holds a result with these axes and shape."""
-    target = Path(path).expanduser()
-    with _reporting(path):
-        if os.fspath(path).endswith(("/", os.sep)):
-            raise ValueError("it names a folder")
-        check_writable(target)
-        suffix = suffix_of(target)
-        if suffix not in _FORMATS:
-            raise ValueError(f"its extension must be one of {' '.join(_FORMATS)}")
+    """Raise InputError unless the path can be written, and its format holds a result of this kind."""
+    with reporting(path):
+        target = Target.at(path)
         if axes is not None and shape is not None:
-            _check_shape(suffix, tuple(axes), tuple(shape), _grid(_listed(origins)))
+            target.check(dict(zip(axes, shape, strict=True)), as_lineage(origins), np.dtype(dtype))
 
 
 def write_result(
     path: str | os.PathLike[str], array: Array, axes: tuple[str, ...], origins: Origins = (), name: str = "result"
 ) -> None:
-    """Write the file whole or not at all. `name` labels the array in .npz and .mat."""
-    array, inputs, target = np.asarray(array), _listed(origins), Path(path).expanduser()
-    check_output(path, axes, array.shape, inputs)
-    suffix = suffix_of(target)
-    with _reporting(path), replacing(target) as file:
-        if suffix == ".npy":
-            np.save(file, array, allow_pickle=False)
-        elif suffix == ".npz":
-            _write_npz(file, array, name)
-        elif suffix == ".mat":
-            write_mat(file, array, name)
-        elif suffix in _TABLES:
-            write_table(file, array.squeeze() if array.ndim > 2 else array, _TABLES[suffix])
-        elif suffix in _NIFTI:
-            _write_volume(file, array, tuple(axes), inputs, target)
-        else:
-            _write_pixels(file, array, tuple(axes), inputs, target)
-
-
-@contextmanager
-def _reporting(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, MemoryError) as error:
-        raise InputError(f"cannot write '{os.fspath(path)}': {cause_of(error)}") from None
-
-
-def _listed(origins: Origins) -> list[Origin]:
-    return list(origins.values() if isinstance(origins, Mapping) else origins)
-
-
-def _grid(origins: list[Origin]) -> tuple[str, ...]:
-    return origins[0].grid if origins else ("t", "z", "y", "x")
-
-
-def _channels_last(array: Array, axes: tuple[str, ...], grid: tuple[str, ...]) -> tuple[Array, bool]:
-    """The array as (*frames, rows, columns[, channels]), and whether it has channels."""
-    others = [axis for axis in axes if axis not in grid]
-    if array.ndim < 3 or not ("c" in others or axes[-1] in others):
-        return array, False
-    pixels = np.moveaxis(array, axes.index("c") if "c" in others else -1, -1)
-    return (pixels[..., 0], False) if pixels.shape[-1] == 1 else (pixels, True)
-
-
-def _check_shape(suffix: str, axes: tuple[str, ...], shape: tuple[int, ...], grid: tuple[str, ...]) -> None:
-    pixels, has_channels = _channels_last(np.broadcast_to(0, shape), axes, grid)
-    plane = pixels.shape[: pixels.ndim - has_channels]
-    if suffix in _PLANES:
-        channels = pixels.shape[-1] if has_channels else 1
-        fits = len(plane) == 2 and channels in _PLANES[suffix] and max(plane) <= _LONGEST_SIDE.get(suffix, 2**31)
-    elif suffix in _TABLES:
-        fits = sum(size > 1 for size in shape) <= 2
-    elif suffix in _NIFTI:
-        fits = 1 <= len(shape) <= 7 and max(shape) < 2**15
-    else:
-        fits = suffix not in _TIFF or len(plane) >= 2
-    if not fits:
-        result = f"{describe_shape(shape)} [{', '.join(axes)}]" if axes else "a single number"
-        better = ".tif" if len(plane) >= 2 else ".csv"
-        raise ValueError(f"a {suffix} file cannot hold this result, which is {result}; write {better} or .npy")
-
-
-def _write_npz(file: BinaryIO, array: Array, name: str) -> None:
-    import zipfile
-
-    # numpy.savez would take a result called `file` for its own argument.
-    with zipfile.ZipFile(file, "w") as archive, archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-        np.save(entry, array, allow_pickle=False)
-
-
-def _write_volume(file: BinaryIO, array: Array, axes: tuple[str, ...], origins: list[Origin], target: Path) -> None:
-    volumes = [origin for origin in origins if origin.nifti_header is not None]
-    header = min(volumes, key=lambda origin: origin.kind == "mask").nifti_header if volumes else None
-    ordered = array.transpose([axes.index(axis) for axis in file_order(axes, _grid(origins))])
-    write_nifti(file, in_input_type(ordered, origins, str(target)), header, suffix_of(target) == ".nii.gz")
-
-
-def _write_pixels(file: BinaryIO, array: Array, axes: tuple[str, ...], origins: list[Origin], target: Path) -> None:
-    suffix = suffix_of(target)
-    pixels, has_channels = _channels_last(array, axes, _grid(origins))
-    is_flow = has_channels and pixels.shape[-1] == 2
-    profile = next((origin.icc_profile for origin in origins if origin.kind == "image"), None)
-    if suffix == ".flo":
-        write_flo(file, pixels)
-    elif suffix == ".pfm":
-        write_pfm(file, pixels)
-    elif suffix in _TIFF:
-        write_tiff(file, in_input_type(pixels, [] if is_flow else origins, str(target)), has_channels, profile)
-    else:
-        if is_flow:
-            pixels, origins, profile = flow_colours(pixels), [], None
-        levels = to_levels(pixels, origins, "uint16" if suffix in _SIXTEEN_BITS else "uint8", str(target))
-        if suffix in PILLOW_FORMATS:
-            write_picture(file, levels, suffix, profile)
-        else:
-            write_netpbm(file, np.dstack([levels] * 3) if suffix == ".ppm" and levels.ndim == 2 else levels)
+    """Write the file whole or not at all. `name` labels the array in a format that holds several."""
+    array = np.asarray(array)
+    with reporting(path):
+        target = Target.at(path)
+        output = target.prepared(array, dict(zip(axes, array.shape, strict=True)), as_lineage(origins), name)
+        with replacing_path(target.path) as temporary:
+            target.writer.write(temporary, output)
+            if target.writer.fill:
+                target.writer.fill(temporary, output, (slice(None),) * output.array.ndim)

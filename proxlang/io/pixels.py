@@ -1,12 +1,10 @@
 """Steps that several picture formats share. Arrays are (*frames, rows, columns, channels)."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from proxlang.io.stored import Array, Stored, describe_shape
+from proxlang.io.stored import Array, Declared, warn
 
 ORIENTATION_TAG = 274
 
@@ -22,9 +20,10 @@ def upright(pixels: Array, orientation: object) -> Array:
     return pixels
 
 
-def without_alpha(pixels: Array, opaque: float) -> tuple[Array, bool]:
-    """The channels but the last, and whether any pixel was transparent."""
-    return pixels[..., :-1], bool(pixels[..., -1].min() < opaque)
+def split_alpha(pixels: Array, opaque: float) -> tuple[Array, Array | None]:
+    """The channels but the last; and that one from 0 to 1, unless all is opaque."""
+    alpha = pixels[..., -1:]
+    return pixels[..., :-1], np.divide(alpha, opaque, dtype=np.float32) if alpha.min() < opaque else None
 
 
 def is_grey(pixels: Array) -> bool:
@@ -53,23 +52,21 @@ def cmyk_to_rgb(inks: Array, icc_profile: bytes | None) -> Array:
     return rgb
 
 
-def stack_frames(frames: Sequence[Stored], names: Sequence[str]) -> Stored:
-    """Join frames along a new first axis. Grey frames may stand among colour ones."""
-    first = frames[0]
-    shape = first.array.shape
-    if first.picture and any(frame.array.shape[-1:] == (3,) for frame in frames):
-        shape = (*shape[:-1], 3)
-    stacked = np.empty((len(frames), *shape), first.array.dtype.newbyteorder("="))
-    for index, (frame, name) in enumerate(zip(frames, names, strict=True)):
-        fits = frame.array.shape == shape or (frame.picture and frame.array.shape == (*shape[:-1], 1))
-        if not fits or frame.picture != first.picture:
-            raise ValueError(f"{name} is {_size(frame)}, but {names[0]} is {_size(first)}")
-        if (frame.array.dtype.name, frame.white) != (first.array.dtype.name, first.white):
-            raise ValueError(f"{name} and {names[0]} differ in bit depth")
-        stacked[index] = frame.array
-    return replace(first, array=stacked, transparent=any(frame.transparent for frame in frames))
+def wants_indices(declared: Declared) -> bool:
+    """Whether the input is a map of numbers, with no room for the colours of a palette."""
+    return declared.kind != "image" and not (len(declared.axes) > 2 and set(declared.axes) - set(declared.grid))
 
 
-def _size(frame: Stored) -> str:
-    shape = frame.array.shape
-    return describe_shape(shape[:-1] if frame.picture and shape[-1] == 1 else shape)
+def holds_labels(palette: Array, used: Array, path: object) -> bool:
+    """Whether a palette of RGB rows only shows indices. Grey ones mostly serve to pack grey levels into fewer bits."""
+    if not is_grey(palette):
+        # A general palette of which only greys are used shows a grey picture; a lone black may be an empty map.
+        return not is_grey(palette[used[used < len(palette)]]) or used.tolist() == [0] and not palette[0].any()
+    ramp = np.linspace(0, 255, len(palette))
+    if not 2 < len(palette) < 128 or np.abs(palette[:, 0] - ramp).max() > 1:
+        return False
+    warn(
+        f"'{path}': its palette is an even ramp of {len(palette)} greys, so it is read as the labels 0 to "
+        f"{len(palette) - 1}; an input of the kind image gets the greys"
+    )
+    return True

@@ -1,132 +1,155 @@
-"""From a path to stored numbers: finding the file or the frames, and choosing the reader."""
+"""From a path to stored numbers: finding the file or the frames, and choosing the format."""
 
 import glob
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from proxlang.errors import suggestion
-from proxlang.io.arrays import read_mat, read_numpy
-from proxlang.io.flow import FLO_TAG, read_flo
-from proxlang.io.netpbm import read_netpbm
-from proxlang.io.nifti import read_nifti
-from proxlang.io.pictures import PILLOW_FORMATS, read_picture
-from proxlang.io.pixels import stack_frames
-from proxlang.io.stored import Declared, Stored
-from proxlang.io.tables import read_table
-from proxlang.io.tiff import read_tiff
+from proxlang.errors import ProxWarning, suggestion
+from proxlang.io.complaints import cause_of
+from proxlang.io.format import Format, Source, suffix_of
+from proxlang.io.formats import CFL, DICOM, FORMATS, NIFTI, ZARR
+from proxlang.io.formats.zarr import is_store
+from proxlang.io.frames import natural_order, stack_frames, stack_order
+from proxlang.io.stored import Array, Declared, OnDisk, Stored, Window
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat")
-_PICTURES = (*PILLOW_FORMATS, ".gif", ".tif", ".tiff", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".flo")
-_KNOWN = (*_PICTURES, ".npy", ".npz", ".mat", ".nii", ".nii.gz", *_TABLES)
-_PICTURE_START = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|BM....\0\0\0\0|RIFF....WEBP", re.DOTALL)
+__all__ = ["cause_of"]
+
+_KNOWN = tuple(suffix for format in FORMATS for suffix in format.suffixes)
+_FRAMES = tuple(suffix for format in FORMATS if format.frames for suffix in format.suffixes)
+_SIGNATURE_BYTES = 132  # DICOM's comes last
 
 
-def suffix_of(path: Path) -> str:
-    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
-
-
-def read_source(source: str, declared: Declared) -> Stored:
-    """Read a file, FILE:ENTRY, a folder of frames or a pattern of frames."""
-    if not source:
+def locate(text: str) -> tuple[list[Path], str | None, bool]:
+    """The files that a file, FILE:ENTRY, a folder or a pattern stands for; the entry; and whether they are frames."""
+    if not text:
         raise ValueError("the file name is empty")
-    source = os.path.expanduser(source)
-    path = Path(source)
-    if path.is_dir():
-        return _read_frames(_frames_in(path), declared)
-    if path.exists():
-        return _read_file(path, None, declared)
-    container, _, key = source.rpartition(":")
-    if os.path.isfile(container) and suffix_of(Path(container)) in (".npz", ".mat", *_TABLES):
-        return _read_file(Path(container), key, declared)
-    if re.search(r"[*?[]", source):
-        matches = [Path(match) for match in glob.glob(source) if os.path.isfile(match)]
+    text = os.path.expanduser(text)
+    container, _, entry = text.rpartition(":")
+    for name, key in ((text, None), (container, entry)):
+        if name and (path := Path(name)).exists():
+            is_folder = path.is_dir() and not is_store(path)
+            return stack_order(_frames_in(path)) if is_folder else [path], key, is_folder
+    if os.path.isfile(text + CFL.suffixes[0]):  # BART names its files without the extension
+        return [Path(text + CFL.suffixes[0])], None, False
+    if re.search(r"[*?[]", text):
+        matches = [Path(match) for match in glob.glob(text) if os.path.isfile(match)]
         if not matches:
             raise ValueError("no file matches")
-        return _read_frames(matches, declared)
+        return stack_order(matches), None, True
+    path = Path(container if suffix_of(Path(container)) in _KNOWN else text)
     raise ValueError(f"no such file{suggestion(path.name, os.listdir(path.parent) if path.parent.is_dir() else [])}")
 
 
-def _read_file(path: Path, key: str | None, declared: Declared) -> Stored:
+def read_source(text: str, declared: Declared) -> Stored:
+    paths, entry, are_frames = locate(text)
+    sources = [Source(path, entry, declared) for path in paths]
+    return _read_frames(sources) if are_frames else _read_file(sources[0])
+
+
+def _format_of(path: Path) -> Format:
     """The first bytes decide where they can, since pictures often carry the wrong extension."""
+    if is_store(path):
+        return ZARR
     if not path.is_file():
         raise ValueError("it is not a regular file")
     with path.open("rb") as file:
-        start = file.read(12)
+        start = file.read(_SIGNATURE_BYTES)
     suffix = suffix_of(path)
     if not start:
         raise ValueError("the file is empty")
-    if _PICTURE_START.match(start):
-        return read_picture(path)
-    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return read_tiff(path, declared)
-    if start.startswith(b"\x93NUMPY") or (suffix == ".npz" and start.startswith(b"PK")):
-        return read_numpy(path, key, declared.name, declared.in_parts and start.startswith(b"\x93"))
-    if suffix in _TABLES:
-        return read_table(path, key, declared)
-    if re.match(rb"P[1-6Ff][\s#]", start):
-        return read_netpbm(path)
-    if start.startswith(FLO_TAG):
-        return read_flo(path)
-    if suffix == ".mat":
-        return read_mat(path, key, declared.name)
-    if suffix in (".nii", ".nii.gz"):
-        return read_nifti(path)
+    for format in FORMATS:
+        if re.match(format.signature, start, re.DOTALL) if format.signature else suffix in format.suffixes:
+            return format
     if suffix in (".pkl", ".pickle") or re.match(rb"\x80[\x02-\x05]", start):
         raise ValueError("it is a pickle, and those are never loaded; save the array with numpy.save")
+    if start.startswith(b"version https://git-lfs"):
+        raise ValueError("it is a Git LFS pointer, not the file itself; run git lfs pull")
+    if start.startswith(b"CDF"):
+        raise ValueError("it is a classic netCDF file, and only netCDF-4 is read; convert it with nccopy -k nc4")
     if suffix in _KNOWN:
         raise ValueError(f"it is damaged, or not a {suffix} file")
     raise ValueError(f"its format is not one of {' '.join(_KNOWN)}")
 
 
+def _read_file(source: Source) -> Stored:
+    format = _format_of(source.path)
+    format.require_library()
+    if source.entry is not None and not format.entries:
+        raise ValueError(f"a {format.name} file holds one array, so ':{source.entry}' picks nothing")
+    return format.read(source).described(format=format.name)
+
+
+def _is_dicom(path: Path) -> bool:
+    try:
+        return path.name != "DICOMDIR" and _format_of(path) is DICOM
+    except (ValueError, OSError):
+        return False
+
+
 def _frames_in(folder: Path) -> list[Path]:
     files = [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
-    frames = [path for path in files if suffix_of(path) in (*_PICTURES, ".npy")]
-    suffixes = sorted({suffix_of(path).replace("jpeg", "jpg").replace("tiff", "tif") for path in frames})
-    if not frames:
-        raise ValueError("it is a folder with no pictures in it")
-    if len(suffixes) > 1:
+    frames = [path for path in files if suffix_of(path) in _FRAMES]
+    spellings = {suffix_of(path).replace("jpeg", "jpg").replace("tiff", "tif").replace(".ome", "") for path in frames}
+    if len(suffixes := sorted(spellings)) > 1:
         raise ValueError(
             f"the folder mixes {' and '.join(suffixes)}; give a pattern such as '{folder}/*{suffixes[-1]}'"
         )
+    if not (frames := frames or list(filter(_is_dicom, files))):  # scanners write no extension
+        raise ValueError("it is a folder with no pictures in it")
     return frames
 
 
 def files_of(source: str) -> list[Path]:
     """The readable kinds of file in a folder, or all that match a pattern, in natural order."""
-    if os.path.isdir(source):
+    if os.path.isdir(source) and not is_store(Path(source)):
         found = [path for path in Path(source).iterdir() if suffix_of(path) in _KNOWN and path.name[0] != "."]
     else:
         found = [Path(match) for match in glob.glob(source)]
-    return sorted((path for path in found if not path.is_dir()), key=_natural_order)
+    return natural_order(path for path in found if not path.is_dir() or is_store(path))
 
 
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    """frame2 comes before frame10."""
-    parts = re.split(r"([0-9]+)", str(path).casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
+@contextmanager
+def _naming(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except ProxWarning:
+        raise
+    except Exception as error:
+        raise ValueError(f"{source.path.name}: {cause_of(error)}") from error
 
 
-def _read_frames(paths: list[Path], declared: Declared) -> Stored:
-    paths = sorted(paths, key=_natural_order)
+def _stacked(sources: list[Source]) -> Stored:
     frames = []
-    for path in paths:
-        try:
-            frames.append(_read_file(path, None, declared))
-        except Exception as error:
-            raise ValueError(f"{path.name}: {cause_of(error)}") from error
-        if not isinstance(frames[-1].array, np.ndarray) or frames[-1].nifti_header is not None:
-            raise ValueError(f"{path.name} is not a picture or a dense array, so it cannot be a frame")
-    return stack_frames(frames, [path.name for path in paths])
+    for source in sources:
+        with _naming(source):
+            frames.append(_read_file(source).in_memory())
+        if hasattr(frames[-1].array, "nnz") or frames[-1].description.format == NIFTI.name:
+            raise ValueError(f"{source.path.name} is not a picture or a dense array, so it cannot be a frame")
+    return stack_frames(frames, [source.path.name for source in sources])
 
 
-def cause_of(error: Exception) -> str:
-    """A failed read or write in one line."""
-    if isinstance(error, MemoryError):
-        return "it does not fit in memory"
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    message = " ".join(str(error).split()) or type(error).__name__
-    return message if isinstance(error, ValueError | OSError) else f"it is damaged ({message})"
+def _read_frames(sources: list[Source]) -> Stored:
+    with _naming(sources[0]):
+        format = _format_of(sources[0].path)
+        format.require_library()
+    if format.join and (joined := format.join(sources)):
+        return joined.described(format=format.name)
+    if not sources[0].declared.split:
+        return _stacked(sources)
+    first = _stacked(sources[:1])
+
+    def read(window: Window) -> Array:
+        part = _stacked([sources[0], *sources[window[0]]])
+        if part.array.shape[1:] != first.array.shape[1:] or part.missing is not None:
+            raise ValueError("on MPI its frames must all be grey or all be in colour, with no planes absent")
+        return np.asarray(part.array[1:][(slice(None), *window[1:])])
+
+    axes = (replace(first.description.axes[0], length=len(sources)), *first.description.axes[1:])
+    on_disk = OnDisk(tuple(axis.length for axis in axes), first.array.dtype, read)
+    return _stacked(sources) if first.alpha is not None else replace(first, array=on_disk).described(axes=axes)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
-from proxlang.errors import InputError
 from proxlang.graph.axes import Array, Axes
 from proxlang.graph.slab import Slab
-from proxlang.io.atomic import replacing
-from proxlang.io.outputs import Origins, write_result
-from proxlang.io.reading import cause_of, suffix_of
+from proxlang.io.atomic import flush, replacing_path
+from proxlang.io.lineage import Origins, as_lineage
+from proxlang.io.outputs import Target, reporting, write_result
 from proxlang.mpi.team import MpiTeam
 
 
@@ -21,35 +20,43 @@ def gathered(slab: Slab, own: Array, axes: Axes) -> Array:
     return np.concatenate(slab.team.share(own), axes.index(slab.axis)) if slab.axis in axes else own
 
 
-def _write_rows(slab: Slab, path: Path, own: Array, dimension: int) -> None:
-    """Rank 0 lays out a new file and puts it in place once every rank has filled in its rows."""
-    shape, team = (*own.shape[:dimension], slab.length, *own.shape[dimension + 1 :]), slab.team
+def _write_in_turn(slab: Slab, target: Target, own: Array, axes: Axes, origins: Origins, name: str) -> None:
+    """Rank 0 lays out a new file, and puts it in place once every rank has filled in its rows.
+
+    Slabs share pages of a file and chunks of a store, and two machines that write one page over NFS lose values. So
+    one rank at a time opens the file, writes, flushes and closes it, which every network file system keeps in order.
+    """
+    team, rows, writer = slab.team, slice(*slab.rows_of(slab.team.rank)), target.writer
+    lengths = dict(zip(axes, own.shape, strict=True)) | {slab.axis: slab.length}
+    output = target.prepared(own, lengths, as_lineage(origins), name, team)
+    window = tuple(rows if axis.fills == slab.axis else slice(None) for axis in output.axes)
+    if output.alpha is not None and output.alpha.shape[window.index(rows)] > 1:
+        output = replace(output, alpha=output.alpha[window])
     with contextlib.ExitStack() as stack:
-        layout = None
-        if team.rank == 0:
-            file = stack.enter_context(replacing(path))
-            header = {"descr": np.lib.format.dtype_to_descr(own.dtype), "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            file.flush()
-            layout = file.name, file.tell()
-        name, start = team.share(layout)[0] or ("", 0)
-        row_bytes = own.nbytes // int(np.prod(own.shape[: dimension + 1]))
-        with open(name, "r+b") as part:
-            for count, index in enumerate(np.ndindex(shape[:dimension])):
-                part.seek(start + (count * slab.length + slab.rows_of(team.rank)[0]) * row_bytes)
-                part.write(np.ascontiguousarray(own[index]).data)
-        team.share(None)
+        path = stack.enter_context(replacing_path(target.path)) if team.rank == 0 else None
+        if path is not None:
+            writer.write(path, output)
+            flush(path)
+        temporary = team.first(path)
+        assert temporary is not None and writer.fill is not None
+        for turn in range(team.ranks):
+            if turn == team.rank:
+                if not temporary.exists():
+                    raise ValueError(
+                        f"rank {turn} does not see the folder that rank 0 writes to; use one that all share"
+                    )
+                writer.fill(temporary, output, window)
+                flush(temporary)
+            team.share(None)
 
 
 def write_slabs(slab: Slab, path: str, own: Array, axes: Axes, origins: Origins, name: str) -> None:
-    """A .npy file is written in parts; for any other format rank 0 gathers the result."""
+    """Where the format allows it, each rank writes its own rows; otherwise rank 0 gathers the result."""
     team = slab.team
     if isinstance(team, MpiTeam) and slab.axis in axes:
-        if suffix_of(Path(path)) == ".npy":
-            try:
-                return _write_rows(slab, Path(path).expanduser(), own, axes.index(slab.axis))
-            except OSError as error:
-                raise InputError(f"rank {team.rank} cannot write '{path}': {cause_of(error)}") from None
+        with reporting(path):
+            if (target := Target.at(path)).writer.fill:
+                return _write_in_turn(slab, target, own, axes, origins, name)
         if parts := team.hand_in(own):
             own = np.concatenate(parts, axes.index(slab.axis))
     if team.rank == 0:

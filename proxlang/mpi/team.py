@@ -19,11 +19,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from proxlang.errors import InputError, ProxError
 from proxlang.graph.slab import Team
+from proxlang.mpi.agreement import SEPARATE
 
 T = TypeVar("T")
 ROOM = 14  # so few numbers travel with the meeting itself
 FAILED = -1.0
 _LAUNCHERS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_SLURM = ("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")  # PMIx gives no count of its own
 
 
 class _OtherFailed(BaseException):
@@ -142,13 +144,18 @@ def launched_rank() -> int:
 def launched_team() -> Team:
     """The ranks that `mpiexec` or `srun` started, or else this process alone."""
     count = int(next(filter(None, map(os.environ.get, _LAUNCHERS)), 0))
-    if count == 1 or not (count or "PMIX_RANK" in os.environ):
+    tasks = count or int(next(filter(None, map(os.environ.get, _SLURM)), 0))
+    if not (count or "PMIX_RANK" in os.environ) or (tasks == 1 and not launched_rank()):
         return Team()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
+        if not tasks and not launched_rank():
+            return Team()  # nothing says that there are others; if there are, they complain
         cause = str(error).partition("\n")[0]
-        raise InputError(f"running under MPI needs the extra proxlang[mpi] and an MPI library ({cause})") from None
+        needs = f"running under MPI needs the extra proxlang[mpi] and an MPI library ({cause})"
+        raise InputError(f"{needs}. {SEPARATE}") from None
     if count and MPI.COMM_WORLD.size != count:
-        raise InputError(f"{count} ranks were launched, but mpi4py sees one; launch with the mpiexec of its own MPI")
+        unseen = f"{count} ranks were launched, but mpi4py sees one; launch with the mpiexec of its own MPI"
+        raise InputError(f"{unseen}. {SEPARATE}")
     return MpiTeam(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 1 else Team()

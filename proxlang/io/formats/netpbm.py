@@ -3,17 +3,18 @@
 import math
 import re
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
-from proxlang.io.stored import Array, Stored
+from proxlang.io.format import Format, Output, Source, Writer, as_picture
+from proxlang.io.formats.pictures import require_plane
+from proxlang.io.stored import Array, Stored, picture
 
 _FIELD = re.compile(rb"(?:\s|#[^\r\n]*+)*+([^\s#]{1,40})")
 
 
-def read_netpbm(path: Path) -> Stored:
-    data = path.read_bytes()
+def _read(source: Source) -> Stored:
+    data = source.path.read_bytes()
     magic = data[:2].decode("ascii")
     fields, body = _split_header(data, 2 if magic in ("P1", "P4") else 3)
     shape = (_positive(fields[1], "height"), _positive(fields[0], "width"), 3 if magic in ("P3", "P6", "PF") else 1)
@@ -21,10 +22,10 @@ def read_netpbm(path: Path) -> Stored:
         scale = float(fields[2])
         if not 0 < abs(scale) < math.inf:
             raise ValueError("its scale, which gives the byte order, is not a finite non-zero number")
-        return Stored(_binary(body, "<f4" if scale < 0 else ">f4", shape)[::-1], picture=True)
+        return picture(_binary(body, "<f4" if scale < 0 else ">f4", shape)[::-1])
     if magic == "P4":
         packed = _binary(body, "u1", (shape[0], -(-shape[1] // 8), 1))
-        return Stored(np.unpackbits(packed, axis=1, count=shape[1]) == 0, picture=True)
+        return picture(np.unpackbits(packed, axis=1, count=shape[1]) == 0)
     white = 1 if magic == "P1" else _positive(fields[2], "maximum")
     if white > 65535:
         raise ValueError(f"its maximum of {white} is above 65535")
@@ -33,8 +34,8 @@ def read_netpbm(path: Path) -> Stored:
     if pixels.max() > white:
         raise ValueError(f"it holds the value {pixels.max()}, above its stated maximum of {white}")
     if magic == "P1":
-        return Stored(pixels == 0, picture=True)
-    return Stored(pixels.astype(dtype, copy=False), picture=True, white=white)
+        return picture(pixels == 0)
+    return picture(pixels.astype(dtype, copy=False), white=white)
 
 
 def _split_header(data: bytes, count: int) -> tuple[list[bytes], memoryview]:
@@ -75,14 +76,30 @@ def _plain(body: memoryview, magic: str, shape: tuple[int, int, int]) -> Array:
     return np.array([int(word) for word in words]).reshape(shape)
 
 
-def write_netpbm(file: BinaryIO, pixels: Array) -> None:
-    """Write uint8 or uint16 pixels as PGM or PPM."""
+def _write_levels(path: Path, output: Output) -> None:
+    pixels = np.dstack([output.array] * 3) if output.suffix == ".ppm" and output.array.ndim == 2 else output.array
     rows, columns = pixels.shape[:2]
-    file.write(f"P{6 if pixels.ndim == 3 else 5}\n{columns} {rows}\n{np.iinfo(pixels.dtype).max}\n".encode())
-    file.write(pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())
+    header = f"P{6 if pixels.ndim == 3 else 5}\n{columns} {rows}\n{np.iinfo(pixels.dtype).max}\n"
+    path.write_bytes(header.encode() + pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())
 
 
-def write_pfm(file: BinaryIO, pixels: Array) -> None:
-    rows, columns = pixels.shape[:2]
-    file.write(f"P{'F' if pixels.ndim == 3 else 'f'}\n{columns} {rows}\n-1.0\n".encode())
-    file.write(pixels[::-1].astype("<f4").tobytes())
+def _write_floats(path: Path, output: Output) -> None:
+    rows, columns = output.array.shape[:2]
+    header = f"P{'F' if output.array.ndim == 3 else 'f'}\n{columns} {rows}\n-1.0\n"
+    path.write_bytes(header.encode() + output.array[::-1].astype("<f4").tobytes())
+
+
+def _check(output: Output) -> None:
+    require_plane(output, {".pgm": (1,), ".ppm": (1, 2, 3), ".pfm": (1, 3)}[output.suffix])
+
+
+NETPBM = Format(
+    "Netpbm",
+    (".pgm", ".ppm", ".pbm", ".pnm"),
+    _read,
+    rb"P[1-6][\s#]",
+    Writer(_write_levels, "levels", as_picture, _check),
+    read_only=(".pbm", ".pnm"),
+    frames=True,
+)
+PFM = Format("PFM", (".pfm",), _read, rb"P[Ff][\s#]", Writer(_write_floats, "exact", as_picture, _check), frames=True)

@@ -4,15 +4,15 @@ import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
-from proxlang.io import numerals
-from proxlang.io.arrays import choose
-from proxlang.io.stored import Array, Declared, Stored, warn
+from proxlang.io.format import Format, Output, Source, Writer, require_shape
+from proxlang.io.formats import numerals
+from proxlang.io.stored import Declared, Stored, plain, warn
 from proxlang.io.text import decode
 
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _SPACES = " "
 _ONE_COLUMN = "\n"
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
@@ -28,7 +28,8 @@ class _Row:
     cells: list[str]
 
 
-def read_table(path: Path, key: str | None, declared: Declared) -> Stored:
+def _read(source: Source) -> Stored:
+    path, key, declared = source.path, source.entry, source.declared
     text, _ = decode(path.read_bytes())
     numbered = enumerate(text.translate(numerals.PLAIN_SIGNS).split("\n"), 1)
     uncommented = {number: _COMMENT.sub("", line) for number, line in numbered}
@@ -39,11 +40,11 @@ def read_table(path: Path, key: str | None, declared: Declared) -> Stored:
     )
     if any(numerals.is_number(word) and not word.isdigit() for cell in header for word in cell.split()):
         warn(f"'{path}': the line '{separator.join(header)}' was skipped as a heading")
-    columns = _wanted_columns(header, rows, key, declared, path)
+    columns = _wanted_columns(header, rows, source)
     mark = _decimal_mark([row.cells[column] for row in rows for column in columns], separator, path)
     if len(rows[0].cells) == 1:
         _warn_of_gaps(rows, text, path)
-    return Stored(np.array([[_number(row, column, mark) for column in columns] for row in rows]))
+    return plain(np.array([[_number(row, column, mark) for column in columns] for row in rows]))
 
 
 def _separator(lines: list[str], key: str | None, declared: Declared, path: Path) -> str:
@@ -129,16 +130,16 @@ def _is_title(cells: list[str], separator: str) -> bool:
     return not any(numerals.is_number(cell) or _STARTS_LIKE_NUMBER.match(cell) for cell in telling)
 
 
-def _wanted_columns(header: list[str], rows: list[_Row], key: str | None, declared: Declared, path: Path) -> list[int]:
+def _wanted_columns(header: list[str], rows: list[_Row], source: Source) -> list[int]:
     columns = list(range(len(rows[0].cells)))
     named = len(header) == len(columns)
     if named and len(columns) > 1 and not header[0]:
         columns = columns[1:]  # an unnamed first column numbers the rows
-    if key is None and (len(declared.axes) != 1 or len(columns) == 1 or len(rows) == 1):
+    if source.entry is None and (len(source.declared.axes) != 1 or len(columns) == 1 or len(rows) == 1):
         return columns
     columns = [column for column in columns if any(numerals.is_number(row.cells[column]) for row in rows)]
     names = [header[column] if named else str(column + 1) for column in columns]
-    return [columns[names.index(choose(names, key, declared.name, path, "column"))]]
+    return [columns[names.index(source.choose(names, "column"))]]
 
 
 def _decimal_mark(cells: list[str], separator: str, path: Path) -> str:
@@ -174,8 +175,26 @@ def _number(row: _Row, column: int, decimal_mark: str) -> float:
     return value
 
 
-def write_table(file: BinaryIO, array: Array, separator: str) -> None:
+def _write(path: Path, output: Output) -> None:
     """Each number has the fewest digits that read back as the same value."""
+    array = output.array.squeeze() if output.array.ndim > 2 else output.array
     rows = array.reshape(len(array) if array.ndim else 1, -1)
-    for row in rows.astype(np.uint8) if rows.dtype == bool else rows:
-        file.write((separator.join(map(str, row)) + "\n").encode())
+    with path.open("wb") as file:
+        for row in rows.astype(np.uint8) if rows.dtype == bool else rows:
+            file.write((_SEPARATORS[output.suffix].join(map(str, row)) + "\n").encode())
+
+
+def _check(output: Output) -> None:
+    if output.array.dtype.kind == "c":
+        raise ValueError("a table cannot hold complex numbers; write .npy, or an output such as real(u) or abs(u)")
+    require_shape(sum(length > 1 for length in output.array.shape) <= 2)
+
+
+TABLE = Format(
+    "text",
+    (*_SEPARATORS, ".dat"),
+    _read,
+    writer=Writer(_write, check=_check, complex=True),
+    read_only=(".dat",),
+    entries=True,
+)

@@ -1,0 +1,121 @@
+"""A result as an uncompressed TIFF of the input's kind. A voxel size from another format makes it a hyperstack."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from proxlang.io.description import Axis
+from proxlang.io.format import Output, as_picture, require_shape
+from proxlang.io.formats.pictures import fitting_profile
+from proxlang.io.formats.raw import fill_raw
+from proxlang.io.formats.tiff import metadata
+from proxlang.io.formats.tiff.metadata import NAME, Header
+from proxlang.io.stored import Array, Window
+
+_IMAGEJ_TYPES, _IMAGEJ_BYTES = ("uint8", "uint16", "int16", "float32"), 2**32 - 2**25
+
+
+def _header(output: Output) -> Header:
+    return output.header(NAME) or Header()
+
+
+def _is_hyperstack(output: Output, axes: Sequence[Axis]) -> bool:
+    header = _header(output)
+    from_elsewhere = not header.kind and any(axis.step for axis in axes)
+    is_wanted = output.suffix.startswith(".ome") or header.kind in ("ome", "imagej") or from_elsewhere
+    return is_wanted and all(axis.name for axis in axes)
+
+
+def order(output: Output) -> Sequence[Axis]:
+    axes, letters, given = list(as_picture(output, by_name=False)), _header(output).letters, output.channels()
+    if _is_hyperstack(output, axes) and not letters:
+        axes = list(as_picture(output, by_name=True))
+    if letters and given and given.role in ("z", "t") and axes[-1].name == "c":  # pages that filled an axis such as l
+        axes.insert(-3, replace(axes.pop(), name=given.role))
+    if not letters and not _is_hyperstack(output, axes):
+        return axes
+    channel = next((letter for letter in "SC" if letter in letters), None)
+    is_colour = axes[-1].name == "c" and axes[-1].length == 3
+    wanted = (
+        letters.replace(channel, "c") if channel else "cYX" if _is_hyperstack(output, axes) and not is_colour else "YXc"
+    )
+    wanted = "".join(name for name in "tz" if name not in wanted.lower()) + wanted.replace("C", "").lower()
+    return (
+        sorted(axes, key=lambda axis: wanted.find(axis.name or "?")) if all(axis.name for axis in axes[:-3]) else axes
+    )
+
+
+def check(output: Output) -> None:
+    names = [axis.name for axis in output.axes]
+    require_shape("y" in names and "x" in names and (not output.suffix.startswith(".ome") or all(names)))
+
+
+def _has_alpha(output: Output) -> bool:
+    is_colour = output.axes[-1].name == "c"
+    return output.alpha is not None and (is_colour or not _is_hyperstack(output, output.axes))
+
+
+def _stored_shape(output: Output) -> tuple[int, ...]:
+    *others, last = shape = output.description.shape
+    return shape if not _has_alpha(output) else (*others, last + 1) if output.axes[-1].name == "c" else (*shape, 2)
+
+
+def _samples(output: Output) -> Array:
+    array, no_data = output.array, output.description.no_data
+    if no_data is not None and array.dtype.kind == "f":
+        array = np.where(np.isnan(array), array.dtype.type(no_data), array)
+    if output.alpha is None or not _has_alpha(output):
+        return array
+    return (np.concatenate if output.axes[-1].name == "c" else np.stack)([array, output.alpha], axis=-1)
+
+
+def write(path: Path, output: Output) -> None:
+    import tifffile
+
+    header, axes, dtype, description = _header(output), output.axes, output.array.dtype, output.description
+    shape = _stored_shape(output)
+    is_planar = len(axes) > 2 and axes[-3].name == "c" and "SY" in header.letters
+    letters = "".join(axis.name.upper() or "Q" for axis in axes) + "S" * (len(shape) - len(axes))
+    letters = letters.replace("C", "S") if is_planar or letters.endswith("C") else letters
+    is_colour = "S" in letters and any(axis.name == "c" and axis.length == 3 for axis in axes)
+    options: dict[str, Any] = {
+        "photometric": "rgb" if is_colour else "minisblack",
+        "planarconfig": "separate" if is_planar else "contig" if "S" in letters else None,
+        "iccprofile": fitting_profile(output) if is_colour else None,
+        "extratags": metadata.geo_tags(description, header),
+        **metadata.resolution_options(axes, header),
+    }
+    if description.no_data is not None:
+        options["extratags"].append((metadata.NO_DATA, "s", 0, f"{description.no_data:.17g}", True))
+    if _has_alpha(output):
+        options["extrasamples"] = ["assocalpha" if description.premultiplied else "unassalpha"]
+    if not _is_hyperstack(output, axes):
+        named = {"axes": letters} if set(header.letters) & set("TZC") else {}
+        options["metadata"] = named | ({"alpha": True} if _has_alpha(output) else {})
+    elif output.suffix.startswith(".ome") or header.kind == "ome" or not _suits_imagej(letters, shape, dtype):
+        options |= {"ome": True, "metadata": {"axes": letters, **metadata.ome_metadata(axes)}}
+    else:
+        options |= {"imagej": True, "resolutionunit": None, **metadata.imagej_options(axes, header)}
+        options["metadata"]["axes"] = letters
+    tifffile.imwrite(path, shape=shape, dtype=dtype, **options)
+
+
+def _suits_imagej(letters: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    has_samples = letters.endswith("S")
+    suits_type = (dtype == np.uint8 and shape[-1] == 3) if has_samples else dtype.name in _IMAGEJ_TYPES
+    return (
+        suits_type and bool(re.fullmatch("T?Z?C?YXS?", letters)) and math.prod(shape) * dtype.itemsize < _IMAGEJ_BYTES
+    )
+
+
+def fill(path: Path, output: Output, window: Window) -> None:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        offset = file.pages.first.dataoffsets[0]
+    fill_raw(path, offset, _stored_shape(output), _samples(output), window)
