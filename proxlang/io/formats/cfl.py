@@ -43,7 +43,8 @@ def _order(output: Output) -> Sequence[Axis]:
     if like_input is not None and len(like_input) == len(output.model):
         return like_input
     places: dict[int, Axis] = {}
-    for axis in sorted(output.axes[::-1], key=lambda axis: axis.fills not in _PLACES):
+    fastest_first = output.axes[::-1]
+    for axis in sorted(fastest_first, key=lambda axis: axis.fills not in _PLACES):
         first = _PLACES.get(axis.fills or "", 0 if axis.fills in output.grid else _SPACE)
         places[next(place for place in range(first, 2 * _DIMENSIONS) if place not in places)] = axis
     return [places.get(place, Axis(1)) for place in reversed(range(max(_DIMENSIONS - 1, *places, 0) + 1))]
