@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib.util
 import re
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from proxlang.backends import cache
 from proxlang.backends.cuda.printer import BLOCK, Printed
 from proxlang.backends.cuda.simulated import Pointer
 from proxlang.errors import InputError
+
+Action: TypeAlias = Callable[[NDArray[np.float64]], None]  # takes one row of the schedule
 
 INSTALL = "pip install '.[cuda]' in a clone of proxlang"
 OR_CPU = "or use the cpu backend"
@@ -76,8 +80,8 @@ class Device(ABC):
         """What a kernel takes for the array. It is valid only while the array is held."""
 
     @abstractmethod
-    def launcher(self, printed: Printed, blocks: int, threads: int) -> Callable[..., None]:
-        """Compiles the kernel, or loads it from the cache."""
+    def launcher(self, printed: Printed, blocks: int, threads: int, arguments: Sequence[Any]) -> Action:
+        """Compiles the kernel, or loads it from the cache. `arguments` are all but the columns of the schedule."""
 
     def zeros(self, length: int, dtype: str) -> Any:
         array = self._cuda.device_array(max(length, 1), np.dtype(dtype))
@@ -100,6 +104,12 @@ class Device(ABC):
         """Hands the memory of dropped arrays back to the driver."""
 
 
+def compiled(printed: Printed) -> Any:
+    # Without link-time optimisation, what runs is the PTX that `emit` prints and the tests assemble.
+    line = f'\n\nlaunch = cuda.jit("{printed.signature}", cache=True, lto=False)({printed.name})\n'
+    return cache.load(printed.source() + line).launch
+
+
 class Hardware(Device):
     block = BLOCK
 
@@ -110,13 +120,24 @@ class Hardware(Device):
     def pointer(self, array: Any) -> int:
         return int(array.__cuda_array_interface__["data"][0])
 
-    def launcher(self, printed: Printed, blocks: int, threads: int) -> Callable[..., None]:
-        # Without link-time optimisation, what runs is the PTX that `emit` prints and the tests assemble.
-        compiled = f'\n\nlaunch = cuda.jit("{printed.signature}", cache=True, lto=False)({printed.name})\n'
-        kernel = cache.load(printed.source() + compiled).launch
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*Grid size")  # some kernels do have only a few points
-            return cast(Callable[..., None], kernel[blocks, threads, 0, printed.shared_bytes])
+    def launcher(self, printed: Printed, blocks: int, threads: int, arguments: Sequence[Any]) -> Action:
+        """numba would check and pack every argument at each launch, which takes longer than a small kernel runs."""
+        (kernel,) = compiled(printed).overloads.values()
+        driver, count = self._cuda.cudadrv.driver, len(printed.fields)
+        pointers, numbers = np.array(arguments[:count], np.uint64), np.array(arguments[count:], np.int32)
+        columns, scalars = np.array(printed.columns, np.intp), np.zeros(len(printed.columns), printed.dtype)
+        # The driver takes the address of each argument, and has copied them all when the call returns.
+        parts = pointers, numbers, scalars
+        places = np.array([part.ctypes.data + k * part.itemsize for part in parts for k in range(part.size)], np.uint64)
+        function = driver.binding.CUfunction(int(kernel.library.get_cufunc().handle))
+        shape, stream = (blocks, 1, 1, threads, 1, 1, printed.shared_bytes), driver.binding.CUstream(0)
+        queue = functools.partial(driver.driver.cuLaunchKernel, function, *shape, stream, places.ctypes.data, 0)
+
+        def launch(row: NDArray[np.float64], _alive: object = (parts, places)) -> None:
+            scalars[:] = row[columns]
+            queue()
+
+        return launch
 
     def release(self) -> None:
         self._cuda.current_context().deallocations.clear()
@@ -131,13 +152,15 @@ class Simulator(Device):
     def pointer(self, array: Any) -> Pointer:
         return Pointer(array._ary)
 
-    def launcher(self, printed: Printed, blocks: int, threads: int) -> Callable[..., None]:
+    def launcher(self, printed: Printed, blocks: int, threads: int, arguments: Sequence[Any]) -> Action:
         kernel = self._cuda.jit(getattr(cache.load(printed.source("simulated")), printed.name))
 
-        def launch(*args: Any) -> None:
+        def launch(row: NDArray[np.float64]) -> None:
             with self._launching, warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # kernels compute infinities and select them away
-                kernel[blocks, threads, 0, printed.shared_bytes](*args)
+                kernel[blocks, threads, 0, printed.shared_bytes](
+                    *arguments, *row[[*printed.columns]].astype(printed.dtype)
+                )
 
         return launch
 

@@ -1,13 +1,13 @@
 """Binds kernels to device memory, and chooses their launches."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from proxlang.backends.cuda.device import Device
+from proxlang.backends.cuda.device import Action, Device
 from proxlang.backends.cuda.memory import Memory
 from proxlang.backends.cuda.printer import kept_axes, print_kernel
 from proxlang.backends.cuda.reduction import Teams, finishers
@@ -15,7 +15,6 @@ from proxlang.errors import InputError
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import HostStep, Kernel
 
-Action: TypeAlias = Callable[[NDArray[np.float64]], None]  # takes one row of the schedule
 MOST_POINTS = 2**31 - 2**24  # indices have 32 bits, and a thread's last stride ends beyond the last point
 
 
@@ -27,17 +26,17 @@ class Launch:
     ) -> None:
         printed = print_kernel(kernel)
         self._held = [arrays[field] for field in printed.fields]  # the device knows these by address only
-        self._arguments = [*map(device.pointer, self._held), *(sizes[axis] for axis in printed.axes)]
-        self._columns, self._real = printed.columns, np.dtype(kernel.dtype).type
+        self.dtype = kernel.dtype
+        arguments = [*map(device.pointer, self._held), *(sizes[axis] for axis in printed.axes)]
         threads = math.prod(sizes[axis] for axis in (kept_axes(kernel) if teams else kernel.space))
         if teams:
-            self._arguments += [teams.width, teams.parts]
+            arguments += [teams.width, teams.parts]
             threads *= teams.width * teams.parts
         blocks = min(max(1, -(-threads // device.block)), device.most_blocks)
-        self._launch = device.launcher(printed, blocks, device.block if kernel.space else 1)
+        self._launch = device.launcher(printed, blocks, device.block if kernel.space else 1, arguments)
 
     def __call__(self, row: NDArray[np.float64]) -> None:
-        self._launch(*self._arguments, *(self._real(row[column]) for column in self._columns))
+        self._launch(row)
 
 
 def launches(kernel: Kernel, memory: Memory) -> list[Action]:

@@ -8,9 +8,9 @@ from weakref import WeakSet
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from proxlang.backends.cuda.device import Device, reporting
+from proxlang.backends.cuda.device import Action, Device, reporting
 from proxlang.backends.cuda.memory import Memory
-from proxlang.backends.cuda.program import Action, launches, on_host
+from proxlang.backends.cuda.program import launches, on_host
 from proxlang.errors import InputError
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Kernel, Step

@@ -1,18 +1,20 @@
-"""The registers of the demos' kernels; and, if there is a GPU, its speed against the CPU of the same machine."""
+"""The cost of a launch, the registers of the demos' kernels and, if there is a GPU, its speed against the CPU."""
 
 import functools
 import importlib.util
 import warnings
+from collections import defaultdict
 
 import numpy as np
 
 import proxlang
-from proxlang import problems
+from proxlang import backends, problems
 from proxlang.backends.cuda.device import Hardware, open_device
 from proxlang.backends.cuda.printer import print_kernel
 from proxlang.kernel.form import Kernel
 from proxlang.problems.demo import find, photograph, with_gaussian_noise
 from proxlang.run.options import Options
+from tests.backends.cuda import stand_in
 from tests.backends.cuda.assembly import assembled
 from tests.bench.harness import Skipped, best_times
 
@@ -34,6 +36,27 @@ def registers(report):
     print(f"{len(rows)} of {len(found)} kernels spill; registers and bytes spilled:")
     report.table(("model", "kernel", "type", "sm_80", "sm_90"), rows)
     report.target("float32 kernels that spill", sum(row[2] == "float32" for row in rows), at_most=0)
+
+
+def _launch_times(name):
+    """Seconds for one launch of the model's iteration, prepared and through numba."""
+    problem = proxlang.load(name).bind(f=np.zeros((512, 512, 3)))
+    steps = problem._strategy(Options(backend="cuda", method="primal-dual")).kernels()
+    steps = [step for step in steps if step.name.startswith("step_")]
+    workspace, schedule = backends.find("cuda").workspace(defaultdict(lambda: 512), None), np.ones((500, 16))
+    programs = {"prepared": workspace.program(steps)}
+    with stand_in.through_numba():
+        programs["numba"] = workspace.program(steps)
+    times = best_times({way: functools.partial(program.run, schedule) for way, program in programs.items()})
+    return [times[way] / len(schedule) / len(steps) for way in programs]
+
+
+def launches(report):
+    """The host's share alone: the driver is a stand-in that executes nothing."""
+    with stand_in.process() as call:
+        rows = [(name, *(1e6 * seconds for seconds in call(_launch_times, name))) for name in ("rof", "tgv")]
+    report.table(("model", "prepared launch, us", "numba's launch, us"), rows)
+    report.target("cost of a launch over that of numba's own", max(row[1] / row[2] for row in rows), at_most=0.2)
 
 
 def speed(report):
@@ -65,5 +88,7 @@ def speed(report):
 def run(report):
     if importlib.util.find_spec("numba_cuda") is None:
         raise Skipped("the cuda extra is not installed")
+    if stand_in.AVAILABLE:
+        launches(report)
     registers(report)
     speed(report)

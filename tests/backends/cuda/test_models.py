@@ -86,7 +86,7 @@ def _traffic(name, iterations):
             spies[call] = stack.enter_context(spy).call_args_list
         tests = len(tiny.problem(name).solve(backend="cuda", dtype="float32", tol=0, max_iter=iterations).history)
     arrays = sum(bool(call.args[1].axes) for call in spies["upload"] + spies["download"])
-    return arrays, sum(call.args[0]._real is np.float64 for call in spies["__call__"]) / tests
+    return arrays, sum(call.args[0].dtype == "float64" for call in spies["__call__"]) / tests
 
 
 @pytest.mark.parametrize("name", ["rof", "deblur", "min_norm"])
