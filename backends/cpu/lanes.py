@@ -27,6 +27,7 @@ __all__ = [
 
 KERNEL_SIGNATURE = types.void(types.CPointer(types.int64), types.CPointer(types.float64), types.int64, types.int64)
 INT32 = ir.IntType(32)
+LARGEST_INDEX = 2.0**31 - 128  # the last float32 that is an int32
 in_one_pass = functools.partial(one_pass, intrinsic, apart=True)
 
 
@@ -68,7 +69,11 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -
         return builder.sitofp(value, vector)
     if isinstance(target.element, types.Integer):
         # An out-of-range conversion is poison to LLVM, and lanes in the padding may hold anything.
-        return _llvm(builder, f"fptosi.sat.{_suffix(target)}", source, vector, value)
+        # Its own saturating conversion would go lane by lane on x86.
+        for symbol, limit in (("<", LARGEST_INDEX), (">", -LARGEST_INDEX)):
+            limits = value.type([limit] * target.count)
+            value = builder.select(builder.fcmp_ordered(symbol, value, limits), value, limits)
+        return builder.fptosi(value, vector)
     return (builder.fpext if target.element == types.float64 else builder.fptrunc)(value, vector)
 
 

@@ -60,7 +60,7 @@ def _first_lane(index: Expr, axis: str, scope: Scope) -> Expr | None:
 
 
 class CpuPrinter(Printer):
-    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range prefetch"))
+    RESERVED = frozenset(re.findall(r"\w+", f"{HEADER} {_CALLED} row first stop live range prefetch gather_in_row"))
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__(kernel)
@@ -98,6 +98,11 @@ class CpuPrinter(Printer):
             text = f"{self.names[target]}[{self._position(target, index, scope)}]"
         elif (first := self._consecutive(node, scope)) is not None:
             text = f"load({self.names[target]}, {self._position(target, [*index[:-1], first], scope)}, {self.lanes})"
+        elif not any(map(scope.varies, node.args[:-1])):
+            last, row = node.args[-1], self._position(target, [*index[:-1], lift(0, "int")], scope)
+            is_shifted = last.op == "add" and last.args[1].is_const(1)
+            place = [*(last.args if is_shifted else (last, lift(0, "int"))), size(target.axes[-1])]
+            text = f"gather_in_row({self.names[target]}, {row}, {', '.join(self.value(i, scope) for i in place)})"
         else:
             # Lanes in the padding hold arbitrary indices, whatever the caller promised.
             index = [clip(i, 0, size(axis) - 1) for i, axis in zip(node.args, target.axes, strict=True)]
@@ -129,6 +134,7 @@ class CpuPrinter(Printer):
             self.root.lines.append(f"{self.names[total.field]} = pointer(table[{k}], float64)")
         body = self._loops() if kernel.space else self._single_point()
         imports = "from proxlang.backends.cpu.prefetching import prefetch\n" * bool(self._prefetched)
+        imports += "from proxlang.backends.cpu.windows import gather_in_row\n" * ("gather_in_row(" in "".join(body))
         return HEADER.format(dtype=kernel.dtype, name=kernel.name, imports=imports) + "\n".join(indent(body)) + "\n"
 
     def _single_point(self) -> list[str]:

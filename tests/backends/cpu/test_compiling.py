@@ -9,7 +9,7 @@ from llvmlite import binding
 
 import proxlang
 from proxlang.backends import cache, cpu, one_pass
-from proxlang.backends.cpu import program
+from proxlang.backends.cpu import program, windows
 from proxlang.backends.cpu.printer import print_kernel
 from proxlang.kernel import expr
 from proxlang.kernel.form import Kernel, Store
@@ -82,7 +82,8 @@ def for_aarch64(source, name, triple="aarch64-unknown-linux-gnu"):
 @pytest.mark.parametrize(
     "name", ["rof", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("poisson", "mumford_shah", "curvature"))]
 )
-def test_kernels_compile_to_vector_code_for_aarch64(name):
+def test_kernels_compile_to_vector_code_for_aarch64(name, monkeypatch):
+    monkeypatch.setattr(windows, "_words_in_register", lambda *_: 0)  # it asks the host for AVX
     kernels = [s for s in tiny.problem(name)._strategy(Options()).kernels() if isinstance(s, Kernel) and s.space]
     assert kernels
     for kernel in dict.fromkeys([*kernels, KERNEL]):

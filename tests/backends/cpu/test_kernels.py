@@ -149,3 +149,16 @@ def test_a_kernel_that_updates_many_arrays_prefetches_them():
     assert [print_kernel(kernel).source.count("prefetch(") for kernel in (many, few)] == [len(fields), 0]
     found = run([many], {"y": 2, "x": 3}, dict.fromkeys(fields, np.ones((2, 3))), fields)
     np.testing.assert_array_equal(found, [np.full((2, 3), k + 1) for k in range(len(fields))])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gather_at_any_position_is_clipped_to_the_nearer_end(dtype):
+    """The lanes read neighbours, then entries far apart, then positions that fit no integer."""
+    table, place, found = (Field(name, ("x",), dtype) for name in ("table", "place", "found"))
+    random = np.random.default_rng(0)
+    values = random.random(100).astype(dtype)
+    places = np.r_[np.arange(48) * 0.7, random.uniform(-20, 120, 48), 1e12, -1e12, np.inf, -np.inf].astype(dtype)
+    below = expr.clip(expr.integer(place.at()), 0, size("x") - 2)
+    kernel = Kernel("look_up", ("x",), dtype, (Store(found, table.at({"x": below}) - table.at({"x": below + 1})),))
+    (result,) = run([kernel], {"x": 100}, {table: values, place: places}, [found])
+    np.testing.assert_array_equal(result, -np.diff(values)[np.clip(places, 0, 98).astype(int)])
