@@ -66,6 +66,14 @@ class Factors:
     def longest(self) -> int:
         return max([len(self.places), *(stage.length for stage in self.stages if isinstance(stage, Butterflies))])
 
+    def as_mixes(self) -> list[Mix]:
+        """At least two, from the entries in their own order to the results in theirs."""
+        mixes = [stage if isinstance(stage, Mix) else stage.as_mix() for stage in self.stages]
+        mixes += [Mix(np.arange(len(self.places))[:, None], np.ones((len(self.places), 1)))] * (2 - len(mixes))
+        mixes[0] = Mix(np.argsort(self.places)[mixes[0].sources], mixes[0].weights)
+        mixes[-1] = Mix(mixes[-1].sources[self.results], self.scale * mixes[-1].weights[self.results])
+        return mixes
+
 
 def _radices(length: int) -> list[int]:
     twos = (length & -length).bit_length() - 1

@@ -65,19 +65,34 @@ class Scales:
         self._session, self.survey = session, survey
         self._first = np.log([*survey.primal_scales, *survey.dual_scales])
         self._primals = len(survey.primal_scales)
-        for seed, block in enumerate(session.plan.primals.values() if session.build(may_cancel) else ()):
+        self._is_warm = earlier is not None and earlier.shape == self._first.shape
+        self.logarithms: Array = self._first if earlier is None or not self._is_warm else earlier
+        self.step_gain, self._searches, self._has_steps = 1.0, False, False
+
+    @property
+    def slope(self) -> float:
+        """The size of a typical gradient."""
+        drift = (self.logarithms - self._first)[self._primals :]
+        return self.survey.slope_scale * math.exp(drift.min() if drift.size else 0)
+
+    def keep_steps(self) -> None:
+        """From now on the diagonal steps follow the scales. A method that needs none saves their kernels."""
+        if self._has_steps:
+            return
+        session, present = self._session, self.logarithms
+        self._has_steps, self._searches = True, session.build(may_cancel)
+        for seed, block in enumerate(session.plan.primals.values() if self._searches else ()):
             noise = np.zeros(session.evaluate.sizes.shape(block.axes), np.float32)
             add_noise(noise, block.axes, session.evaluate.sizes, 1.0, seed)
             session.put(block.twin("noise"), noise)
-        self.step_gain, self._searches = 1.0, session.build(may_cancel)
-        earlier = earlier if earlier is not None and earlier.shape == self._first.shape else None
-        if self._searches or earlier is None:
+        if self._searches:
             self.set(self._first)
             # The search costs thirty iterations, and with one block on each side the scales do not change its answer.
             self.step_gain = self.step_gain if self.step_gain > LEAST_STEP_GAIN else 1.0
             self._searches = self.step_gain > 1 and len(self._first) > 2
-        if earlier is not None:
-            self.set(earlier)
+            if not self._is_warm:
+                return
+        self.set(present)
 
     def _upload(self) -> None:
         plan, workspace = self._session.plan, self._session.workspace
@@ -85,14 +100,14 @@ class Scales:
             [*plan.primal_scales.values(), *plan.dual_scales], np.exp(self.logarithms), strict=True
         ):
             workspace.upload(field, value)
-        drift = (self.logarithms - self._first)[self._primals :]
         sizes = self._session.build(step_sizes)
-        workspace.upload(sizes.slope_scale, self.survey.slope_scale * math.exp(drift.min() if drift.size else 0))
+        workspace.upload(sizes.slope_scale, self.slope)
         self._session.run(sizes.refresh)
 
     def set(self, logarithms: Array) -> None:
-        self.logarithms: Array = logarithms
-        self._upload()
+        self.logarithms = logarithms
+        if self._has_steps:
+            self._upload()
         if self._searches:
             self.step_gain = self._step_gain()
 
@@ -119,10 +134,10 @@ def may_cancel(plan: Plan) -> bool:
     return False
 
 
-class Balance:
-    def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
+class Movement:
+    def __init__(self, session: Session, whole: bool) -> None:
         """`whole` keeps complete anchors, for a method that iterates on them."""
-        self._session, self._scales = session, scales
+        self._session = session
         self.steps, self._distances = session.build(movement, whole, session.split_axis)
         sizes, fields = session.sizes, [f for blocks in session.plan.state for block in blocks for f in block.fields]
         for field in fields:
@@ -143,15 +158,24 @@ class Balance:
         ]
         session.run(self.steps)
 
+    def mean_squares(self) -> Array:
+        """Of the distances of each unknown and each dual from its anchor, which then moves to the present state."""
+        self._session.run(self.steps)
+        values = iter(self._session.workspace.read([field for group in self._distances for field in group]))
+        return np.asarray(np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts)
+
+
+class Balance(Movement):
+    def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
+        super().__init__(session, whole)
+        self._scales = scales
+
     def restart(self, imbalance: float | None) -> None:
         """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.
 
         `imbalance` is the logarithm of how much more of the gap than is ideal lies with the duals, if that is known.
         """
-        session, scales = self._session, self._scales
-        session.run(self.steps)
-        values = iter(session.workspace.read([field for group in self._distances for field in group]))
-        squares = np.array([sum(next(values) for _ in group) for group in self._distances]) / self._counts
+        session, scales, squares = self._session, self._scales, self.mean_squares()
         moved, is_dual = (squares > 0) & np.isfinite(squares), np.arange(len(squares)) >= len(session.plan.primals)
         if not is_dual.any():
             scales.set(scales.logarithms + UNCOUPLED_GROWTH)

@@ -1,19 +1,25 @@
-"""Picks the method for a split problem, and the one that takes over if it slows down."""
+"""Picks the method for a split problem, and the one that takes over if it slows down.
+
+An iteration of ADMM costs about three of primal-dual on stencils, and it takes about a hundred whatever the weights.
+Primal-dual takes from ten to many thousands. So ADMM starts only where it is sure to win: beside operators that cost as
+much as its transforms, and where an unknown is held by differences alone. Elsewhere it takes over from a slow run.
+"""
 
 import math
 
-from proxlang.atoms.each import Each
-from proxlang.atoms.elementary import Square
 from proxlang.engines.saddle import methods
-from proxlang.engines.saddle.fourier import Fourier
-from proxlang.engines.saddle.spectrum import diagonal_part
+from proxlang.engines.saddle.admm import Admm, Fourier
+from proxlang.engines.saddle.metric import analyse, describe_metric, is_square
+from proxlang.engines.saddle.spectrum import basis_of
 from proxlang.engines.saddle.survey import Survey
 from proxlang.errors import InputError, suggestion
+from proxlang.graph import ops
 from proxlang.graph.evaluate import Evaluator
+from proxlang.operators.remap import Remap
+from proxlang.operators.summation import LoopSum
 from proxlang.run.options import Options
 from proxlang.split.saddle import Saddle
 
-MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 METHODS: dict[str, type[methods.Method]] = {
     "primal-dual": methods.Balanced,
     "accelerated": methods.Accelerated,
@@ -21,43 +27,62 @@ METHODS: dict[str, type[methods.Method]] = {
     "arrow-hurwicz": methods.ArrowHurwicz,
     "dual": methods.DualAscent,
     "accelerated-dual": methods.AcceleratedDualAscent,
+    "admm": Admm,
     "fourier": Fourier,
 }
+MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 
 
-def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Options) -> str:
+def _can_transform(saddle: Saddle, evaluate: Evaluator) -> bool:
+    return not evaluate.sizes.slab.axis and any(basis_of(saddle).axes.values())
+
+
+def _admm(saddle: Saddle, evaluate: Evaluator) -> str:
+    return "fourier" if analyse(saddle, evaluate)[0].solved else "admm"
+
+
+def _admm_wins(saddle: Saddle, evaluate: Evaluator) -> bool:
+    stages = saddle.taps.stages(piece.node for term in saddle.duals for piece in term.pieces)
+    if any(not isinstance(stage.op, Remap | LoopSum) for stage in stages):
+        return True
+    absorbed = {name for term in saddle.absorbed for name in term.unknowns}
+    bare = (p for p in saddle.primals if not (p.has_bounds or p.quadratic != ops.ZERO or p.variable.name in absorbed))
+    if any(basis_of(saddle).axes[primal.variable.name] for primal in bare):
+        return True
+    if all(map(is_square, saddle.duals)):  # one step may solve it
+        structure, _ = analyse(saddle, evaluate)
+        return len(structure.solved) == len(saddle.duals) and not structure.split_off
+    return False
+
+
+def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator) -> str:
     if any(term.atom.describe().is_set for term in saddle.duals):
         return "restarted"
     if survey.strongly_convex and survey.evenly_curved and not saddle.layout.on_host:
         return "accelerated"
-    if (
-        options.host_is_near
-        and not evaluate.sizes.slab.axis
-        and (part := diagonal_part(saddle, evaluate))
-        and part.pays
-    ):
-        return "fourier"
+    if _can_transform(saddle, evaluate) and _admm_wins(saddle, evaluate):
+        return _admm(saddle, evaluate)
     # Squares within bounds, as in a boundary value problem, converge linearly under restarts.
-    is_quadratic = saddle.duals and all(term.atom == Each(Square()) for term in saddle.duals)
+    is_quadratic = saddle.duals and all(map(is_square, saddle.duals))
     return "restarted" if is_quadratic and all(p.has_bounds for p in saddle.primals) else "primal-dual"
 
 
 def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: Options) -> str:
     asked = options.method
     if asked is None:
-        return _automatic(saddle, survey, evaluate, options)
+        return _automatic(saddle, survey, evaluate)
     if not isinstance(asked, str) or asked not in METHODS:
         hint = suggestion(str(asked), METHODS) or f"; there are {', '.join(METHODS)}"
         raise InputError(f"a convex model has no method {asked!r}{hint}")
     if issubclass(METHODS[asked], methods.StronglyConvex) and not survey.strongly_convex:
         flat = min(set(survey.start) - survey.strict)
         raise InputError(f"the method {asked} needs a strongly convex energy, but {flat} lacks a square of its own")
-    if asked == "fourier" and evaluate.sizes.slab.axis:
-        raise InputError("the method fourier cannot run on MPI")
-    if asked == "fourier" and not diagonal_part(saddle, evaluate):
+    if issubclass(METHODS[asked], Admm) and evaluate.sizes.slab.axis:
+        raise InputError(f"the method {asked} cannot run on MPI: its transforms need the whole grid")
+    if asked == "fourier" and _admm(saddle, evaluate) != asked:
         raise InputError(
-            "the method fourier needs one unknown, and a square of constant weight that a transform diagonalises: "
-            "operators with border = periodic, or differences and symmetric kernels with border = mirror"
+            "the method fourier needs a square of constant weight that a transform diagonalises: operators with "
+            "border = periodic, or differences and symmetric kernels with border = mirror; the method admm takes any"
         )
     return asked
 
@@ -74,6 +99,8 @@ def successor(
 
 def explain_method(name: str, saddle: Saddle, evaluate: Evaluator, options: Options) -> list[str]:
     lines = [f"Method: {name}", f"  {METHODS[name].description}"]
+    if issubclass(METHODS[name], Admm):
+        lines += describe_metric(saddle, evaluate)
     if options.method is None and name in ("primal-dual", "accelerated"):
         lines.append("  It hands over to the method 'restarted' if it slows down.")
     return lines

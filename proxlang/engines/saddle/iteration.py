@@ -10,7 +10,7 @@ The methods differ only in the numbers that they feed these kernels.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -151,23 +151,27 @@ def _advanced(block: Block, at: Component, old: Expr, new: Expr, variant: Varian
     return Store(block.field(at), value)
 
 
+def uniform_in_groups(plan: Plan, out: Steps, stiffness: dict[Entry, Expr]) -> dict[Entry, Expr]:
+    """The prox of an absorbed group needs one step length for all its entries, so they take the shortest."""
+    stiffness = dict(stiffness)
+    for group in (g for term in plan.saddle.absorbed if not isinstance(term.atom, Each) for g in plan.groups(term)):
+        sources = [source for own in coefficients(out, group) for source in own]
+        loops = tuple(member.loops for member in group.members)
+        stiffness |= dict.fromkeys(sources, Vector(tuple(stiffness[s] for s in sources), loops).reduce("max"))
+    return stiffness
+
+
 def primal_prox(
     plan: Plan, out: Steps, starts: dict[Entry, Expr], gradients: dict[Entry, Expr], stiffness: dict[Entry, Expr]
 ) -> dict[Entry, Expr]:
     """The minimiser of `G(u) + absorbed terms + gradient * u + stiffness / 2 * (u - start)^2`."""
-    unknowns, stiffness = coordinates(plan, out), dict(stiffness)
-    absorbed = [group for term in plan.saddle.absorbed for group in plan.groups(term)]
-    for group in absorbed:
-        if not isinstance(group.term.atom, Each):  # a group's prox needs one step length for all its entries
-            sources = [source for own in coefficients(out, group) for source in own]
-            loops = tuple(member.loops for member in group.members)
-            stiffness |= dict.fromkeys(sources, Vector(tuple(stiffness[s] for s in sources), loops).reduce("max"))
+    unknowns, stiffness = coordinates(plan, out), uniform_in_groups(plan, out, stiffness)
     steps = {entry: 1 / (stiffness[entry] + u.curvature) for entry, u in unknowns.items()}
     points = {
         entry: starts[entry] - (gradients[entry] + u.curvature * (starts[entry] - u.centre)) * steps[entry]
         for entry, u in unknowns.items()
     }
-    for group in absorbed:
+    for group in (group for term in plan.saddle.absorbed for group in plan.groups(term)):
         points |= _absorb(out, group, points, steps)
     return {entry: clip(points[entry], u.low, u.high) for entry, u in unknowns.items()}
 
@@ -186,13 +190,14 @@ def primal_update(plan: Plan, out: Steps, variant: Variant) -> None:
     out.emit("primal", stores)
 
 
-def dual_update(plan: Plan, out: Steps, variant: Variant, skipped: Collection[int] = ()) -> None:
+def dual_update(plan: Plan, out: Steps, variant: Variant, sigmas: Mapping[int, Sequence[Expr]]) -> None:
+    """`sigmas` has the steps of the groups of each term that is to move."""
     ahead = {name: block if variant.dual_momentum else block.twin("ahead") for name, block in plan.primals.items()}
     forward, stores = Forward(out, lambda name, at: ahead[name].field(at).at()), []
-    for k in sorted(set(range(len(plan.duals))) - set(skipped)):
-        term, blocks, sigmas = plan.saddle.duals[k], plan.duals[k], plan.build(step_sizes).sigma[k]
+    for k, own in sigmas.items():
+        term, blocks = plan.saddle.duals[k], plan.duals[k]
         starts = [block.twin("ahead") if variant.dual_momentum else block for block in blocks]
-        for group, base in zip(plan.groups(term), sigmas, strict=True):
+        for group, base in zip(plan.groups(term), own, strict=True):
             sigma, weight = SIGMA * base, group.weight(out)
             image = group.vector(lambda member: forward(member.node, member.at)).plus(group.offsets(out))
             point = group.read(starts).plus(image.scaled(sigma))
@@ -212,5 +217,5 @@ def dual_update(plan: Plan, out: Steps, variant: Variant, skipped: Collection[in
 def iteration(plan: Plan, variant: Variant) -> list[Step]:
     out = plan.steps("step")
     primal_update(plan, out, variant)
-    dual_update(plan, out, variant)
+    dual_update(plan, out, variant, dict(enumerate(plan.build(step_sizes).sigma)))
     return out.steps

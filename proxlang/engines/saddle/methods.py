@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Method:
 
     def __init__(self, session: Session, scales: Scales) -> None:
         self.session, self.scales = session, scales
+        scales.keep_steps()
         with session.monitor.compiling():
             self.steps = self.kernels(session.plan, session.evaluate)
 
@@ -55,11 +56,11 @@ class Method:
         """The fields that it goes on from."""
         return carried(self.steps)
 
-    def numbers(self) -> dict[str, float]:
+    def numbers(self) -> dict[str, Any]:
         """Its counters and step lengths, for a checkpoint."""
         return {name: getattr(self, name) for name in self.remembered}
 
-    def restore(self, numbers: Mapping[str, float]) -> None:
+    def restore(self, numbers: Mapping[str, Any]) -> None:
         numbers = {FIRST_NAMES.get(name, name): value for name, value in numbers.items()}
         for name in set(self.remembered) & set(numbers):
             setattr(self, name, numbers[name])
@@ -77,19 +78,19 @@ class Method:
         raise NotImplementedError
 
     @property
-    def warm_step(self) -> float:
-        """What a warm start takes over from an accelerated method: how far its primal step has shrunk."""
+    def warm_step(self) -> float | Array:
+        """What a warm start takes over: how far an accelerated step has shrunk, or the penalties of ADMM."""
         return 1.0
 
     @property
-    def pace(self) -> float:
+    def pace(self) -> float | Array:
         return self.warm_step
 
     def resume(self, warm_step: Array | None) -> None:
         """Takes over the `warm_step` of an earlier run."""
 
-    def observe(self, iterations: int, error: float, measure: Measure) -> None:
-        """Called after each stopping test."""
+    def observe(self, iterations: int, error: float, measure: Measure | None) -> None:
+        """Called after each stopping test, or without a `measure` where a caller runs none."""
 
 
 class Balanced(Method):
@@ -112,7 +113,7 @@ class Balanced(Method):
     def rows(self, count: int) -> Array:
         return schedule(count, 1 / self.scales.step_gain, self.scales.step_gain, self.extrapolation, self.overshoot)
 
-    def observe(self, iterations: int, error: float, measure: Measure) -> None:
+    def observe(self, iterations: int, error: float, measure: Measure | None) -> None:
         if (
             abs(iterations - self.restarted_at) >= LONGEST_EPOCH * iterations
             or error < SUFFICIENT_DECAY * self.error_at_restart
@@ -120,9 +121,9 @@ class Balanced(Method):
             self._restart(measure)
             self.restarted_at, self.error_at_restart = iterations, error
 
-    def _restart(self, measure: Measure) -> None:
+    def _restart(self, measure: Measure | None) -> None:
         ideal = IDEAL_SHARE_IF_STRONGLY_CONVEX if self.scales.survey.strongly_convex else IDEAL_SHARE
-        share = measure.primal_share
+        share = measure.primal_share if measure else None
         self._balance.restart(None if share is None else math.log(ideal / share))
 
 
@@ -146,7 +147,7 @@ class Restarted(Balanced):
         self.age += count
         return schedule(count, 1 / self.scales.step_gain, self.scales.step_gain, 1.0, 1.0, anchor_weight)
 
-    def _restart(self, measure: Measure) -> None:
+    def _restart(self, measure: Measure | None) -> None:
         if any(term.atom.describe().is_set for term in self.session.plan.saddle.duals):
             self._balance.restart(None)  # the gap at an infeasible point has no sides
         else:
@@ -171,7 +172,7 @@ class StronglyConvex(Method):
         self.session.run(steps)
         return self.scales.step_gain / (self.session.workspace.read([worst])[0] or 1.0)
 
-    def observe(self, iterations: int, error: float, measure: Measure) -> None:
+    def observe(self, iterations: int, error: float, measure: Measure | None) -> None:
         """Restarts turn the rate 1 / k^2 into a linear one wherever the problem allows that."""
         if self.error_at_restart == math.inf:
             self.error_at_restart = error
@@ -203,7 +204,7 @@ class Accelerated(StronglyConvex):
         return self.step
 
     def resume(self, warm_step: Array | None) -> None:
-        if warm_step is not None:
+        if warm_step is not None and not warm_step.ndim:
             self.step = float(warm_step)
             self._restart()
 

@@ -36,7 +36,7 @@ class OutOfRange(Exception):
 class Session:
     def __init__(self, plan: Plan, evaluate: Evaluator, options: Options, monitor: Monitor) -> None:
         self.plan, self.evaluate, self.monitor = plan, evaluate, monitor
-        self.threads = options.threads
+        self.options = options
         self.sizes = {plan.layout.name(axis): evaluate.sizes[axis] for axis in plan.layout.looped}
         slab = evaluate.sizes.slab
         self.split_axis = slab.axis and plan.layout.name(slab.axis)

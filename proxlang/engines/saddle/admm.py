@@ -1,0 +1,170 @@
+"""ADMM as a method: it runs the kernels of `splitting` in the `metric`, and renews the `penalties` after each epoch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from proxlang.engines.saddle.balance import Scales
+from proxlang.engines.saddle.iteration import schedule
+from proxlang.engines.saddle.measure import Measure
+from proxlang.engines.saddle.methods import Method
+from proxlang.engines.saddle.metric import Metric, analyse
+from proxlang.engines.saddle.penalties import Penalties
+from proxlang.engines.saddle.plan import Plan
+from proxlang.engines.saddle.session import Session
+from proxlang.engines.saddle.splitting import Kernels, Spectral, penalty_fields
+from proxlang.graph import ops
+from proxlang.graph.axes import Array
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import walk
+from proxlang.kernel.expr import Field
+from proxlang.kernel.form import Step
+from proxlang.run.checkpoint import carried
+from proxlang.split.saddle import Saddle
+
+OVERSHOOT = 0.8  # it converges below 1; from 0.7 to 0.9 the iterations hardly differ
+TYPICAL_AGE = 50  # the metric is calibrated for the squares' penalties at this age, about the middle of a run
+LOOSE = 2.0  # it is calibrated again once the correction of a term is this much larger than it was then
+BLOW_UP = 1e3  # an error that grows by this shows that the calibration has missed an eigenvalue
+
+
+def _operator_inputs(saddle: Saddle) -> set[str]:
+    """The inputs that K depends on."""
+    nodes = walk(piece.node for term in saddle.duals for piece in term.pieces)
+    factors = (a for n in nodes if n.unknowns and not isinstance(n.op, ops.Add) for a in n.args if not a.unknowns)
+    return {node.op.name for node in walk(factors) if isinstance(node.op, ops.Input)}
+
+
+class Admm(Method):
+    description = "ADMM, over-relaxed, with a transform for its linear step and penalties that set themselves"
+    remembered = ("age", "epoch_began", "epoch_ends", "excess", "least_error")
+
+    def __init__(self, session: Session, scales: Scales) -> None:
+        self.session, self.scales = session, scales
+        self.age, self.epoch_began, self.epoch_ends = 0, 0, 1
+        self.least_error = math.inf
+        for block in session.plan.primals.values():
+            session.put(block.twin("free"), session.get(block, planar=True))
+        self._analyse()
+        self._upload_penalties()
+        session.run(self._kernels.start)
+
+    @classmethod
+    def kernels(cls, plan: Plan, evaluate: Evaluator) -> list[Step]:
+        return plan.build(Kernels, analyse(plan.saddle, evaluate)[0]).iteration
+
+    def _analyse(self) -> None:
+        session = self.session
+        self._evaluate = session.evaluate
+        self._structure, symbols = analyse(session.plan.saddle, session.evaluate)
+        self._kernels = session.build(Kernels, self._structure)
+        self.steps = self._kernels.iteration
+        self.metric = Metric(session, symbols)
+        self.penalties = Penalties(session, self.scales, self._structure, self.metric)
+        self._reference, self.excess = self.penalties.values, 0.0  # no excess: not yet calibrated
+        self._is_set = False
+
+    @property
+    def carried(self) -> list[Field]:
+        return carried([*self.steps, *self.penalties.steps])
+
+    def numbers(self) -> dict[str, Any]:
+        return super().numbers() | {"penalties": self.penalties.values, "reference": self._reference}
+
+    def restore(self, numbers: Mapping[str, Any]) -> None:
+        self._follow_inputs()
+        super().restore(numbers)
+        if "penalties" in numbers:
+            self.penalties.values, self._reference = np.array(numbers["penalties"]), np.array(numbers["reference"])
+        else:  # the first release kept no gradient
+            self.session.run(self._kernels.refresh)
+        self._is_set = False
+
+    @property
+    def warm_step(self) -> Array:
+        return self.penalties.values
+
+    def resume(self, warm_step: Array | None) -> None:
+        if warm_step is not None and warm_step.shape == self.penalties.values.shape:
+            self.penalties.take(warm_step)
+
+    def _follow_inputs(self) -> bool:
+        """Returns whether an outer loop has changed any."""
+        old, new = self._evaluate, self.session.evaluate
+        if old is new:
+            return False
+        if any(old.values[name] is not new.values[name] for name in _operator_inputs(self.session.plan.saddle)):
+            earlier = self.penalties.values
+            self._analyse()
+            self.penalties.take(earlier)
+        self.penalties.read_curvatures()
+        self._evaluate, self._is_set = new, False
+        return True
+
+    def rows(self, count: int) -> Array:
+        if self._follow_inputs():
+            self.session.run(self._kernels.refresh)
+        return schedule(count, 1.0, 1.0, 1.0, OVERSHOOT * self.penalties.is_free)  # else one plain step solves it
+
+    def _upload_penalties(self) -> Array:
+        values = self.penalties.at(self.epoch_began)
+        for field, value in zip(penalty_fields(self.session.plan), values, strict=True):
+            self.session.workspace.upload(field, value)
+        return values
+
+    def _weights(self, values: Array) -> Array:
+        metric, terms = self.metric, [k for k in range(len(self.session.plan.duals)) if k not in self._structure.solved]
+        if not metric.in_doubt:
+            return values
+        if (
+            not self.excess
+            or (metric.corrected(values, self._reference, self.excess) > LOOSE * self.excess * values)[terms].any()
+        ):
+            self._reference = self.penalties.at(max(self.epoch_began, TYPICAL_AGE))
+            self.excess = metric.excess(self._reference)
+        return metric.corrected(values, self._reference, self.excess)
+
+    def _set_metric(self) -> None:
+        session, spectral, values = self.session, Spectral(self.session.plan), self._upload_penalties()
+        weights = self._weights(values)
+        for name in session.plan.primals:
+            session.workspace.upload(spectral.diagonal(name, "inverse"), self.metric.inverse(name, weights))
+        curvatures = values * np.isin(np.arange(len(values)), self._structure.solved)
+        for name in self._kernels.gradients:
+            session.workspace.upload(spectral.diagonal(name, "hessian"), self.metric.diagonal(name, curvatures))
+        self._is_set = True
+
+    def run(self, rows: Array) -> None:
+        while len(rows):
+            if self.age == self.epoch_ends:
+                self.epoch_began, self.epoch_ends = self.age, self.penalties.end_epoch(self.age)
+                self._is_set = False
+            if not self._is_set:
+                self._set_metric()
+            count = min(len(rows), self.epoch_ends - self.age)
+            self.session.run(self.steps, rows[:count])
+            self.age, rows = self.age + count, rows[count:]
+
+    def settle(self) -> None:
+        self.session.run(self._kernels.settle)
+
+    def observe(self, iterations: int, error: float, measure: Measure | None) -> None:
+        if self.metric.in_doubt and BLOW_UP * self.least_error < error:
+            self.excess, self.least_error, self._is_set = 2 * self.excess, math.inf, False
+        self.least_error = min(self.least_error, error)
+
+
+class Fourier(Admm):
+    """Its name where the transform solves a square exactly."""
+
+    description = "ADMM, over-relaxed, with squares solved exactly by a transform, and penalties that set themselves"
+
+    @property
+    def carried(self) -> list[Field]:
+        """The first release had a dual for every G."""
+        held = (field for block in self.session.plan.primals.values() for field in block.twin("held").fields)
+        return list(dict.fromkeys([*super().carried, *held]))

@@ -1,0 +1,127 @@
+"""The matrix of ADMM's linear step, which one transform of each unknown makes diagonal:
+
+    M = sum of sigma_i S_i + sigma_G I + a correction
+
+`S_i` is the symbol of a term and `sigma_i` its penalty. For a square that the transform solves exactly, the curvature
+stands in the place of the penalty; these parts of M are H. The iteration converges if M is at least the same sum with
+`K_i^T K_i` for `S_i`. Some symbols are in doubt: a repeated border, say, makes `K^T K` larger than its symbol. For
+those, a factor c is measured once, at reference penalties r:
+
+    sum in doubt of r_i K_i^T K_i  <=  c * sum of all r_i S_i  -  sum not in doubt of r_i S_i
+
+Times the largest `sigma_i / r_i` in doubt, the right side bounds those terms at any other penalties.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from proxlang.atoms.each import Each
+from proxlang.atoms.elementary import Square
+from proxlang.engines.saddle.calibration import Calibration
+from proxlang.engines.saddle.session import Session
+from proxlang.engines.saddle.spectrum import Symbol, basis_of, symbol_of
+from proxlang.engines.saddle.splitting import Spectral, Structure, solve
+from proxlang.graph.axes import Array, listed
+from proxlang.graph.evaluate import Evaluator
+from proxlang.kernel.form import Step
+from proxlang.split.layout import Block
+from proxlang.split.saddle import Saddle, Term
+
+# Of the largest eigenvalue. A mode that nothing holds, such as the mean under differences alone, gets this one.
+LEAST_EIGENVALUE = {"float32": 1e-9, "float64": 1e-15}
+FITS = {
+    "exact": "KᵀK is diagonal in it",
+    "above": "a diagonal above KᵀK is the metric",
+    "near": "the nearest diagonal to KᵀK is the metric, enlarged for the border by a measured factor",
+    "probed": "a diagonal measured by probing KᵀK is the metric",
+}
+
+
+def is_square(term: Term) -> bool:
+    return term.atom == Each(Square())
+
+
+def analyse(saddle: Saddle, evaluate: Evaluator) -> tuple[Structure, list[Symbol]]:
+    symbols = [symbol_of(basis_of(saddle), k, evaluate) for k in range(len(saddle.duals))]
+    solved = (
+        k
+        for k, (term, symbol) in enumerate(zip(saddle.duals, symbols, strict=True))
+        if is_square(term) and not term.weight.axes and symbol.fit == "exact"
+    )
+    split_off = (
+        p.variable.name
+        for p in saddle.primals
+        if p.has_bounds or p.quadratic.axes or any(p.variable.name in term.unknowns for term in saddle.absorbed)
+    )
+    return Structure(tuple(solved), tuple(split_off)), symbols
+
+
+def describe_metric(saddle: Saddle, evaluate: Evaluator) -> list[str]:
+    basis, (structure, symbols) = basis_of(saddle), analyse(saddle, evaluate)
+    along = [f"{name} along {listed(axes)}" for name, axes in basis.axes.items() if axes]
+    transform = f"the {'Fourier' if basis.periodic else 'cosine'} transform of {', '.join(along)}"
+    lines = [f"  Linear step: {transform if along else 'pointwise'}"]
+    for k, symbol in enumerate(symbols):
+        lines.append(f"    F{k + 1}: {'solved in it exactly' if k in structure.solved else FITS[symbol.fit]}")
+    return lines + [f"    G of {name}: split off, with a dual variable" for name in structure.split_off]
+
+
+class Metric:
+    """Weights and penalties are arrays with an entry for each dual term, and then for the G of each unknown."""
+
+    def __init__(self, session: Session, symbols: Sequence[Symbol]) -> None:
+        self._session, plan, basis = session, session.plan, basis_of(session.plan.saddle)
+        self.parts: list[dict[str, Array]] = [
+            {
+                name: symbol.diagonal(basis, name, session.evaluate.sizes).astype(plan.dtype)
+                for name in symbol.correlations
+            }
+            for symbol in symbols
+        ]
+        self.parts += [{name: np.ones((1,) * len(basis.axes[name]), plan.dtype)} for name in plan.primals]
+        self.in_doubt = [k for k, symbol in enumerate(symbols) if symbol.fit in ("near", "probed")]
+        if probed := [k for k, symbol in enumerate(symbols) if symbol.fit == "probed"]:
+            with contextlib.closing(Calibration(session, self.in_doubt)) as calibration:
+                for k in probed:
+                    self.parts[k] = calibration.probe(k)
+
+    def diagonal(self, name: str, weights: Array) -> Array:
+        own = self.parts[len(self._session.plan.duals) + list(self._session.plan.primals).index(name)][name]
+        addends = (part[name] * float(w) for part, w in zip(self.parts, weights, strict=True) if w and name in part)
+        return np.asarray(functools.reduce(np.add, addends, 0 * own))
+
+    def inverse(self, name: str, weights: Array) -> Array:
+        diagonal = self.diagonal(name, weights)
+        least = LEAST_EIGENVALUE[diagonal.dtype.name] * float(diagonal.max())
+        return np.asarray(1 / np.maximum(diagonal, least or 1.0))
+
+    def steps(self, blocks: Mapping[str, Block], weights: Array) -> list[Step]:
+        """They replace these twins of the unknowns by M^-1 times them, without the correction.
+
+        The weights hold until the next call, which returns the same steps for the same blocks.
+        """
+        spectral = Spectral(self._session.plan)
+        for name in blocks:
+            self._session.workspace.upload(spectral.diagonal(name, "solver"), self.inverse(name, weights))
+        return self._session.build(solve, tuple(blocks.items()))
+
+    def excess(self, reference: Array) -> float:
+        """The factor c."""
+        names, others = self._session.plan.primals, reference.copy()
+        others[self.in_doubt] = 0
+        inverses = {name: self.inverse(name, reference) for name in names}
+        with contextlib.closing(Calibration(self._session, self.in_doubt)) as calibration:
+            return calibration.excess(reference, inverses, {name: self.diagonal(name, others) for name in names})
+
+    def corrected(self, penalties: Array, reference: Array, excess: float) -> Array:
+        """The weights of M."""
+        if not self.in_doubt:
+            return penalties
+        doubted = np.isin(np.arange(len(penalties)), self.in_doubt)
+        share = (penalties[doubted] / reference[doubted]).max()
+        return np.where(doubted, share * excess * reference, penalties + share * (excess - 1) * reference)

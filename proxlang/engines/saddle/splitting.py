@@ -1,0 +1,215 @@
+"""The kernels of ADMM, written as primal-dual in the metric M of `metric` (Bredies and Sun 2015):
+
+    d  = -M^-1 (K^T y + h + the gradient of the squares and the linear terms at x)
+    y' = prox of sigma_i F_i*  at  y + sigma_i K_i (x + 2 d)
+    u  = prox of G / sigma_G   at  x + 2 d + h / sigma_G
+    h' = h + sigma_G (x + 2 d - u)
+    x' = x + d,   and then x, y and h are over-relaxed
+
+With an exact M this is ADMM, or Douglas-Rachford on the dual; with a larger one, its preconditioned form. `x` is the
+`free` twin of the unknown, and `h`, the `held` twin, the dual of G. The unknown itself is `u`, which meets the bounds.
+Only the step `d` passes through the transform, so its rounding errors shrink as the run converges. The squares in H
+need no operator: their gradient stays in the basis, and moves by `H d`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from proxlang.engines.saddle.iteration import (
+    OVERSHOOT,
+    Variant,
+    coordinates,
+    dual_seeds,
+    dual_update,
+    linear_seeds,
+    primal_prox,
+)
+from proxlang.engines.saddle.plan import Plan
+from proxlang.engines.saddle.spectrum import basis_of
+from proxlang.kernel.expr import ZERO, Expr, Field, add_up
+from proxlang.kernel.form import Step, Store
+from proxlang.kernel.transform import Kind, transform
+from proxlang.split.flow import Forward, Steps, adjoint
+from proxlang.split.layout import Block, Component
+from proxlang.split.taps import Entry
+
+# At a start, h is what cancels the other forces, moved into the subdifferential of G by a step this much stiffer.
+SNAP = 100.0
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the kernels depend on."""
+
+    solved: tuple[int, ...]  # the dual terms that are squares in H
+    split_off: tuple[str, ...]  # the unknowns whose G has a dual; the others' is at most a square in H
+
+
+def ahead(plan: Plan) -> dict[str, Block]:
+    """By turns they hold the force, its transform, the step, and the extrapolated point."""
+    return {name: block.twin("ahead") for name, block in plan.primals.items()}
+
+
+def penalty_fields(plan: Plan) -> list[Field]:
+    """One for each dual term, then one for the G of each unknown."""
+    blocks = [*(blocks[0] for blocks in plan.duals), *plan.primals.values()]
+    return [Field(f"{block.name}_penalty", (), plan.dtype) for block in blocks]
+
+
+def _here(block: Block, at: Component) -> Expr:
+    return block.field(at).at()
+
+
+class Spectral:
+    """Takes twins of the unknowns into the basis and back, in place."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._basis = plan, basis_of(plan.saddle)
+
+    def diagonal(self, name: str, label: str) -> Field:
+        """A field with one number for each frequency of the unknown."""
+        plan = self._plan
+        return Field(f"{plan.primals[name].name}_{label}", plan.layout.space(self._basis.axes[name]), plan.dtype)
+
+    def fields(self, name: str, block: Block) -> list[Field]:
+        """The Fourier transform takes two components as one complex field, so an odd one gets a partner."""
+        is_odd = self._basis.periodic and self._basis.axes[name] and len(block.fields) % 2
+        return block.fields + block.twin("partner").fields[: bool(is_odd)]
+
+    def stores(self, blocks: Mapping[str, Block], values: Mapping[Entry, Expr]) -> list[Store]:
+        """They fill blocks that are about to be transformed."""
+        saddle, stores = self._plan.saddle, list[Store]()
+        for name, block in blocks.items():
+            own = [values[saddle.taps.entry(saddle.primal(name).variable.node, at)] for at, _ in block.parts]
+            stores += map(Store, self.fields(name, block), [*own, ZERO])
+        return stores
+
+    def transform(self, out: Steps, blocks: Mapping[str, Block], back: bool = False) -> None:
+        kinds: tuple[Kind, Kind] = ("fft", "ifft") if self._basis.periodic else ("dct", "idct")
+        for name, block in blocks.items():
+            if axes := self._plan.layout.space(self._basis.axes[name]):
+                out.steps.append(transform(kinds[back], axes, self.fields(name, block), self.fields(name, block)))
+
+
+def solve(plan: Plan, blocks: tuple[tuple[str, Block], ...]) -> list[Step]:
+    """Multiplies twins of the unknowns, in place, by the diagonals called `solver`."""
+    out, spectral = plan.steps("solve"), Spectral(plan)
+    own = [(name, field) for name, block in blocks for field in spectral.fields(name, block)]
+    out.emit("clear", [Store(field, ZERO) for name, field in own if field not in dict(blocks)[name].fields])
+    spectral.transform(out, dict(blocks))
+    out.emit("scale", [Store(field, spectral.diagonal(name, "solver").at() * field.at()) for name, field in own])
+    spectral.transform(out, dict(blocks), back=True)
+    return out.steps
+
+
+class Kernels:
+    def __init__(self, plan: Plan, structure: Structure) -> None:
+        self._plan, self._structure, self._spectral = plan, structure, Spectral(plan)
+        self._unknowns = coordinates(plan, plan.steps("admm"))
+        self._split = {e: u for e, u in self._unknowns.items() if e.node.unknowns <= set(structure.split_off)}
+        self._sigma = dict(zip(plan.primals, penalty_fields(plan)[len(plan.duals) :], strict=True))
+        in_squares = {name for k in structure.solved for name in plan.saddle.duals[k].unknowns}
+        self.gradients = {name: b.twin("gradient") for name, b in plan.primals.items() if name in in_squares}
+        force, into_basis = self._force(), plan.steps("admm")
+        self._spectral.transform(into_basis, self.gradients)
+        self.iteration = [*force, *self._linear_step(), *self._primal(), *self._dual()]
+        self.settle = self._duals_of_squares()
+        gradient = [*self.settle, *self._gradient()]
+        self.refresh = [*gradient, *into_basis.steps]  # after the data has changed
+        self.start = [*gradient, *(force + self._first_held() if self._split else []), *into_basis.steps]
+
+    def _twin(self, entry: Entry, suffix: str) -> Field:
+        return self._unknowns[entry].block.twin(suffix).field(self._unknowns[entry].at)
+
+    def _force(self) -> list[Step]:
+        plan, out = self._plan, self._plan.steps("admm_force")
+        addends = adjoint(out, dual_seeds(plan, _here, self._structure.solved) + linear_seeds(plan, out))
+        forces = {
+            e: add_up(addends.get(e, []))
+            + (
+                self._twin(e, "held").at()
+                if e in self._split
+                else u.curvature * (self._twin(e, "free").at() - u.centre)
+            )
+            for e, u in self._unknowns.items()
+        }
+        out.emit("sum", self._spectral.stores(ahead(plan), forces))
+        return out.steps
+
+    def _linear_step(self) -> list[Step]:
+        out, spectral, stores = self._plan.steps("admm_linear"), self._spectral, []
+        spectral.transform(out, ahead(self._plan))
+        for name, block in ahead(self._plan).items():
+            inverse, hessian = (spectral.diagonal(name, label).at() for label in ("inverse", "hessian"))
+            for k, force in enumerate(spectral.fields(name, block)):
+                if name in self.gradients:
+                    gradient = spectral.fields(name, self.gradients[name])[k]
+                    step = -inverse * (force.at() + gradient.at())
+                    stores.append(Store(gradient, gradient.at() + (1 + OVERSHOOT) * hessian * step))
+                else:
+                    step = -inverse * force.at()
+                stores.append(Store(force, step))
+        out.emit("step", stores)
+        spectral.transform(out, ahead(self._plan), back=True)
+        return out.steps
+
+    def _prox(
+        self, out: Steps, points: dict[Entry, Expr], held: dict[Entry, Expr], gain: float
+    ) -> dict[Entry, tuple[Expr, Expr]]:
+        """`u`, and the change of `h`."""
+        sigma = {e: gain * self._sigma[min(e.node.unknowns)].at() for e in points}
+        images = primal_prox(self._plan, out, points, {e: -value for e, value in held.items()}, sigma)
+        return {e: (images[e], sigma[e] * (points[e] - images[e])) for e in self._split}
+
+    def _primal(self) -> list[Step]:
+        out, stores = self._plan.steps("admm_primal"), []
+        free, step, held = ({e: self._twin(e, s).at() for e in self._unknowns} for s in ("free", "ahead", "held"))
+        points = {e: free[e] + 2 * step[e] for e in free}
+        moved = self._prox(out, points, held, 1.0)
+        for e, u in self._unknowns.items():
+            stores.append(Store(self._twin(e, "free"), free[e] + (1 + OVERSHOOT) * step[e]))
+            stores.append(Store(self._twin(e, "ahead"), points[e]))
+            stores.append(Store(u.block.field(u.at), moved[e][0] if e in moved else free[e] + step[e]))
+            if e in moved:
+                stores.append(Store(self._twin(e, "held"), held[e] + (1 + OVERSHOOT) * moved[e][1]))
+        out.emit("step", stores)
+        return out.steps
+
+    def _dual(self) -> list[Step]:
+        plan, out = self._plan, self._plan.steps("admm_dual")
+        sigmas = {
+            k: [sigma.at() for _ in plan.groups(term)]
+            for k, (term, sigma) in enumerate(zip(plan.saddle.duals, penalty_fields(plan), strict=False))
+            if k not in self._structure.solved
+        }
+        dual_update(plan, out, Variant(), sigmas)
+        return out.steps
+
+    def _duals_of_squares(self) -> list[Step]:
+        plan, out, stores = self._plan, self._plan.steps("admm_squares"), []
+        forward = Forward(out, lambda name, at: _here(plan.primals[name].twin("free"), at))
+        for k in self._structure.solved:
+            for group in plan.groups(plan.saddle.duals[k]):
+                residual = forward(group.members[0].node, group.at) + group.offsets(out).entries[0]
+                stores.append(Store(plan.duals[k][0].field(group.at), 2 * group.weight(out) * residual))
+        out.emit("dual", stores)
+        return out.steps
+
+    def _gradient(self) -> list[Step]:
+        plan, out = self._plan, self._plan.steps("admm_gradient")
+        addends = adjoint(out, dual_seeds(plan, _here, set(range(len(plan.duals))) - set(self._structure.solved)))
+        out.emit("sum", self._spectral.stores(self.gradients, {e: add_up(addends.get(e, [])) for e in self._unknowns}))
+        return out.steps
+
+    def _first_held(self) -> list[Step]:
+        out = self._plan.steps("admm_start")
+        held = {
+            e: -self._twin(e, "ahead").at()
+            - (self._twin(e, "gradient").at() if e.node.unknowns <= set(self.gradients) else ZERO)
+            for e in self._unknowns
+        }
+        moved = self._prox(out, {e: self._twin(e, "free").at() for e in held}, held, SNAP)
+        out.emit("held", [Store(self._twin(e, "held"), held[e] + change) for e, (_, change) in moved.items()])
+        return out.steps
