@@ -1,35 +1,34 @@
 """Convolution: pad under the border rule, then slide the kernel over the padded array."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from proxlang import machine
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, Sizes, aligned, listed, padded
 from proxlang.graph.call import Call, function
-from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, Op
 from proxlang.kernel.expr import Expr, Operand, coord, maximum, minimum, span, where
 from proxlang.operators.base import GROUP, Index, Kit, Read, Staged
-from proxlang.operators.remap import BORDERS, remap
+from proxlang.operators.fast_convolution import FastSlide
+from proxlang.operators.remap import BORDERS, Remap, remap
 
-LARGEST_DIRECT_KERNEL = 300  # entries; beyond that an FFT is faster on two cores
+LARGEST_DIRECT_KERNEL = 300  # entries, in NumPy; beyond that an FFT is faster
 
 
-def _by_fft(array: Array, kernel: Array, valid: bool) -> Array:
-    """Convolves the last dimensions: only where the kernel fits, or wherever it touches."""
+def _by_fft(array: Array, kernel: Array) -> Array:
+    """Convolves the last dimensions, only where the kernel fits."""
     from scipy import fft
 
     sizes, dimensions = array.shape[-kernel.ndim :], range(-kernel.ndim, 0)
-    stops = [n if valid else n + k - 1 for n, k in zip(sizes, kernel.shape, strict=True)]
-    shape = [fft.next_fast_len(stop, real=True) for stop in stops]
-    spectrum = fft.rfftn(array, shape, dimensions, workers=-1)
-    spectrum *= fft.rfftn(kernel.astype(array.dtype), shape)
-    window = (slice(k - 1 if valid else 0, stop) for k, stop in zip(kernel.shape, stops, strict=True))
-    return np.asarray(fft.irfftn(spectrum, shape, dimensions, workers=-1)[(..., *window)])
+    shape, workers = [fft.next_fast_len(size, real=True) for size in sizes], machine.threads()
+    spectrum = fft.rfftn(array, shape, dimensions, workers=workers)
+    spectrum *= fft.rfftn(kernel, shape)
+    window = (slice(k - 1, size) for k, size in zip(kernel.shape, sizes, strict=True))
+    return np.asarray(fft.irfftn(spectrum, shape, dimensions, workers=workers)[(..., *window)])
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Slide(Staged):
         last = (*(axis for axis in node.axes if axis not in self.axes), *self.axes)
         array = aligned(array, node.axes, last)
         if kernel.size > LARGEST_DIRECT_KERNEL and np.isfinite(array).all():
-            return aligned(_by_fft(array, kernel, valid=True), last, node.axes)
+            return aligned(_by_fft(array, kernel), last, node.axes)
         result = np.zeros(sizes.shape(last))
         for position, weight in np.ndenumerate(np.flip(kernel)):
             if weight:
@@ -95,15 +94,6 @@ class Slide(Staged):
             )
         return self._slide(node, operand, kit, index, [*limits, (0, lengths[-1])])
 
-    def prefers_host(self, node: Node, sizes: Sizes) -> bool:
-        return math.prod(sizes.shape(node.args[1].axes)) > LARGEST_DIRECT_KERNEL
-
-    def on_host(self, node: Node, evaluate: Evaluator, array: Array, transposed: bool, absolute: bool) -> Array:
-        kernel = evaluate(node.args[1])
-        kernel = np.abs(kernel) if absolute else kernel
-        result = _by_fft(array, np.flip(kernel) if transposed else kernel, valid=not transposed)
-        return np.abs(result) if absolute else result
-
     def format(self, args: Sequence[str]) -> str:
         return f"convolution with {args[1]}"
 
@@ -113,6 +103,7 @@ class Conv(Op):
     linear: ClassVar[bool] = True
     axes: Axes
     border: str
+    by_fft: bool = False  # set once the size of the kernel is known
 
     def expand(self, node: Node) -> Node:
         operand, kernel = node.args
@@ -120,7 +111,10 @@ class Conv(Op):
         for axis, along in zip(self.axes, kernel.axes, strict=True):
             centre = ops.Ufunc("floor")(ops.div(ops.size(along), ops.const(2)))
             moves[axis] = padded(axis, along), ops.sub(ops.add(centre, ops.ONE), ops.size(along))
-        return Node(Slide(self.axes), [remap(operand, moves, self.border), kernel], node.axes)
+        wider = remap(operand, moves, self.border)
+        if self.by_fft and isinstance(wider.op, Remap):
+            return Node(FastSlide(Slide(self.axes), wider.op), [operand, kernel, *wider.args[1:]], node.axes)
+        return Node(Slide(self.axes), [wider, kernel], node.axes)
 
 
 @function("conv(e, k, axes..., border = repeat)", GROUP)

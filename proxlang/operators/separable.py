@@ -1,6 +1,10 @@
-"""A kernel that is an outer product, such as a Gaussian or a box, is applied along one axis after the other."""
+"""Chooses how to apply a kernel: directly, by the FFT, or along one axis after the other.
+
+The last needs a kernel that is an outer product, such as a Gaussian or a box.
+"""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +16,7 @@ from proxlang.graph.node import Node, rewriter, walk
 from proxlang.operators.convolution import Conv
 
 FEWEST_TAPS = 40  # below this, the further passes cost more than they save
+MOST_DIRECT_TAPS = 64  # beyond this the FFT is faster, on pictures from 128 to 2048 pixels across
 ROUNDING = 1e-14  # a product this close to the kernel is the same to within the margin that bounds keep
 
 
@@ -33,10 +38,15 @@ def with_separated_kernels(energy: Energy, evaluate: Evaluator) -> Energy:
         return bool(own) and set(node.args[1].axes).isdisjoint(energy.grid)
 
     def separated(node: Node) -> Node | None:
-        if not is_candidate(node) or not (factors := _factors(node.args[1], evaluate)):
+        if not is_candidate(node):
             return None
         assert isinstance(node.op, Conv)
-        result = rewrite(node.args[0])
+        result, kernel = rewrite(node.args[0]), node.args[1]
+        factors = _factors(kernel, evaluate) or []
+        if sum(evaluate(part).size for part in factors or [kernel]) > MOST_DIRECT_TAPS:
+            return Node(replace(node.op, by_fft=True), [result, kernel], node.axes, node.span)
+        if not factors:
+            return None
         for axis, factor in zip(node.op.axes, factors, strict=True):
             result = Node(Conv((axis,), node.op.border), [result, factor], node.axes)
         return result.written_at(node.span)

@@ -3,6 +3,7 @@
 from proxlang.graph import ops
 from proxlang.graph.axes import listed, shown
 from proxlang.graph.node import Node
+from proxlang.operators.fast_convolution import FastSlide
 from proxlang.split.saddle import Primal, Saddle, Term
 
 
@@ -42,4 +43,6 @@ def describe(saddle: Saddle) -> str:
     lines += [f"    {line}" for line in primal or ["0"]]
     lines += [f"  F{k}, with a dual variable:\n    {describe_term(term)}" for k, term in enumerate(saddle.duals, 1)]
     lines += [f"  On the host, in NumPy: {text}" for text in sorted(map(_text, saddle.layout.on_host))]
+    stages = saddle.taps.stages(piece.node for term in saddle.duals for piece in term.pieces)
+    lines += [f"  By the FFT: {_text(stage)}" for stage in stages if isinstance(stage.op, FastSlide)]
     return "\n".join(lines)

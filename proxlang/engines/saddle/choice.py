@@ -15,6 +15,8 @@ from proxlang.engines.saddle.survey import Survey
 from proxlang.errors import InputError, suggestion
 from proxlang.graph import ops
 from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node
+from proxlang.operators.fast_convolution import FastSlide
 from proxlang.operators.remap import Remap
 from proxlang.operators.summation import LoopSum
 from proxlang.run.options import Options
@@ -33,6 +35,10 @@ METHODS: dict[str, type[methods.Method]] = {
 MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 
 
+def _stages(saddle: Saddle) -> list[Node]:
+    return saddle.taps.stages(piece.node for term in saddle.duals for piece in term.pieces)
+
+
 def _can_transform(saddle: Saddle, evaluate: Evaluator) -> bool:
     return not evaluate.sizes.slab.axis and any(basis_of(saddle).axes.values())
 
@@ -42,8 +48,7 @@ def _admm(saddle: Saddle, evaluate: Evaluator) -> str:
 
 
 def _admm_wins(saddle: Saddle, evaluate: Evaluator) -> bool:
-    stages = saddle.taps.stages(piece.node for term in saddle.duals for piece in term.pieces)
-    if any(not isinstance(stage.op, Remap | LoopSum) for stage in stages):
+    if any(not isinstance(stage.op, Remap | LoopSum) for stage in _stages(saddle)):
         return True
     absorbed = {name for term in saddle.absorbed for name in term.unknowns}
     bare = (p for p in saddle.primals if not (p.has_bounds or p.quadratic != ops.ZERO or p.variable.name in absorbed))
@@ -58,7 +63,8 @@ def _admm_wins(saddle: Saddle, evaluate: Evaluator) -> bool:
 def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator) -> str:
     if any(term.atom.describe().is_set for term in saddle.duals):
         return "restarted"
-    if survey.strongly_convex and survey.evenly_curved and not saddle.layout.on_host:
+    is_dear = saddle.layout.on_host or any(isinstance(stage.op, FastSlide) for stage in _stages(saddle))
+    if survey.strongly_convex and survey.evenly_curved and not is_dear:
         return "accelerated"
     if _can_transform(saddle, evaluate) and _admm_wins(saddle, evaluate):
         return _admm(saddle, evaluate)
