@@ -51,7 +51,9 @@ def transform_launches(step: Transform, memory: Memory) -> list[Launch]:
         sizes = {"outer": memory.count(space[:position]), "inner": memory.count(space[position + 1 :])}
         mixes, room = plan.as_mixes(), sizes["outer"] * plan.longest * sizes["inner"]
         scratch = [shared(f"part{k}") if room == memory.count(space) else device.zeros(room, dtype) for k in range(4)]
-        tables = [(table(m.sources, "int32"), table(m.weights.real, dtype), table(m.weights.imag, dtype)) for m in mixes]
+        tables = [
+            (table(m.sources, "int32"), table(m.weights.real, dtype), table(m.weights.imag, dtype)) for m in mixes
+        ]
         for k in range(0, len(reads), 2):
             between = itertools.islice(itertools.cycle((scratch[:2], scratch[2:])), len(mixes) - 1)
             stops, length = [reads[k : k + 2], *between, writes[k : k + 2]], memory.sizes[axis]

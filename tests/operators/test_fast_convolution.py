@@ -8,7 +8,9 @@ from tests.operators.test_operators import BORDERS, MODEL, SHAPES, check, data_f
 from tests.oracles import operators as plain
 
 
-@pytest.mark.parametrize("border", [b if b == "repeat" else pytest.param(b, marks=pytest.mark.exhaustive) for b in BORDERS])
+@pytest.mark.parametrize(
+    "border", [b if b == "repeat" else pytest.param(b, marks=pytest.mark.exhaustive) for b in BORDERS]
+)
 def test_every_border_at_any_size(border):
     model = proxlang.compile(MODEL.format(text=f"conv(u, k, border = {border})", last="c"))
     for shape, kernel in zip([*SHAPES, (21, 18)], [(9, 9), (2, 40), (40, 2), (8, 11), (11, 8), (9, 10)], strict=True):

@@ -16,7 +16,7 @@ from proxlang.engines.saddle.metric import Metric, analyse
 from proxlang.engines.saddle.penalties import Penalties
 from proxlang.engines.saddle.plan import Plan
 from proxlang.engines.saddle.session import Session
-from proxlang.engines.saddle.splitting import Kernels, Spectral, penalty_fields
+from proxlang.engines.saddle.splitting import Kernels, per_term
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.evaluate import Evaluator
@@ -112,7 +112,7 @@ class Admm(Method):
 
     def _upload_penalties(self) -> Array:
         values = self.penalties.at(self.epoch_began)
-        for field, value in zip(penalty_fields(self.session.plan), values, strict=True):
+        for field, value in zip(per_term(self.session.plan, "penalty"), values, strict=True):
             self.session.workspace.upload(field, value)
         return values
 
@@ -128,23 +128,14 @@ class Admm(Method):
             self.excess = metric.excess(self._reference)
         return metric.corrected(values, self._reference, self.excess)
 
-    def _set_metric(self) -> None:
-        session, spectral, values = self.session, Spectral(self.session.plan), self._upload_penalties()
-        weights = self._weights(values)
-        for name in session.plan.primals:
-            session.workspace.upload(spectral.diagonal(name, "inverse"), self.metric.inverse(name, weights))
-        curvatures = values * np.isin(np.arange(len(values)), self._structure.solved)
-        for name in self._kernels.gradients:
-            session.workspace.upload(spectral.diagonal(name, "hessian"), self.metric.diagonal(name, curvatures))
-        self._is_set = True
-
     def run(self, rows: Array) -> None:
         while len(rows):
             if self.age == self.epoch_ends:
                 self.epoch_began, self.epoch_ends = self.age, self.penalties.end_epoch(self.age)
                 self._is_set = False
             if not self._is_set:
-                self._set_metric()
+                self.metric.set("metric", self._weights(self._upload_penalties()))
+                self._is_set = True
             count = min(len(rows), self.epoch_ends - self.age)
             self.session.run(self.steps, rows[:count])
             self.age, rows = self.age + count, rows[count:]

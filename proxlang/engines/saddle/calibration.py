@@ -12,7 +12,7 @@ from proxlang.engines.saddle.iteration import coordinates, dual_seeds
 from proxlang.engines.saddle.plan import Plan
 from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.spectrum import basis_of
-from proxlang.engines.saddle.splitting import Spectral, ahead, penalty_fields
+from proxlang.engines.saddle.splitting import Spectral, ahead, per_term
 from proxlang.graph.axes import Array, aligned
 from proxlang.kernel.expr import add_up
 from proxlang.kernel.form import Step, Store
@@ -36,7 +36,7 @@ def normal_operator(plan: Plan, terms: tuple[int, ...]) -> list[Step]:
     out = plan.steps("admm_dual")  # under the iteration's names, the staged operators share its kernels
     forward = Forward(out, lambda name, at: blocks[name].field(at).at())
     members = [(k, m) for k in terms for group in plan.groups(plan.saddle.duals[k]) for m in group.members]
-    sigma = penalty_fields(plan)
+    sigma = per_term(plan, "penalty")
     out.emit(
         "image", [Store(plan.duals[k][m.piece].field(m.at), sigma[k].at() * forward(m.node, m.at)) for k, m in members]
     )
@@ -83,7 +83,7 @@ class Calibration:
         return [np.array(2 * self._random.integers(0, 2, shape, np.int8) - 1, self._plan.dtype) for shape in shapes]
 
     def _set(self, penalties: Array) -> None:
-        for field, value in zip(penalty_fields(self._plan), penalties, strict=True):
+        for field, value in zip(per_term(self._plan, "penalty"), penalties, strict=True):
             self._session.workspace.upload(field, value)
 
     def _apply(self, vector: Sequence[Array]) -> list[Array]:
@@ -96,7 +96,7 @@ class Calibration:
     def probe(self, term: int) -> dict[str, Array]:
         """The lengths of the rows of a term's `K^T K` in the basis: its eigenvalues, where it is diagonal."""
         plan, squares = self._plan, dict[tuple[str, int], Array]()
-        self._set(np.arange(len(penalty_fields(plan))) == term)
+        self._set(np.arange(len(per_term(plan, "penalty"))) == term)
         for _ in range(PROBES):
             for k, ((name, field), part) in enumerate(zip(self._fields, self._apply(self._signs()), strict=True)):
                 kept = set(self._axes[name]) & set(plan.layout.space(self._basis.term_axes[term]))
@@ -109,8 +109,8 @@ class Calibration:
             found[name] = np.maximum(found.get(name, 0.0), _smoothed(mean, self._basis.periodic))
         return {name: np.array(np.sqrt(found[name]), plan.dtype) for name in plan.saddle.duals[term].unknowns}
 
-    def excess(self, penalties: Array, inverse: Diagonals, rest: Diagonals) -> float:
-        """A number c of at least 1 with `sum of sigma_i K_i^T K_i + rest <= c / inverse`, by Lanczos' method."""
+    def excess(self, penalties: Array, whole: Diagonals, rest: Diagonals) -> float:
+        """A number c of at least 1 with `sum of sigma_i K_i^T K_i + rest <= c * whole`, by Lanczos' method."""
 
         def spread(diagonals: Diagonals) -> list[Array]:
             return [aligned(diagonals[name], self._axes[name], field.axes) for name, field in self._fields]
@@ -119,8 +119,8 @@ class Calibration:
             return sum(float((x * y).sum()) for x, y in zip(a, b, strict=True))
 
         self._set(penalties)
-        roots = spread({name: np.sqrt(inverse[name]) for name in inverse})
-        shares = spread({name: rest[name] * inverse[name] for name in inverse})
+        roots = spread({name: whole[name] ** -0.5 for name in whole})
+        shares = spread({name: rest[name] / whole[name] for name in whole})
         vector, before = self._signs(), [np.zeros((), self._plan.dtype)] * len(roots)
         alphas, betas, largest = [], [math.sqrt(dot(vector, vector))], 0.0
         for _ in range(LANCZOS_STEPS):

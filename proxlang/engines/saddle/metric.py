@@ -15,7 +15,6 @@ Times the largest `sigma_i / r_i` in doubt, the right side bounds those terms at
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -25,8 +24,8 @@ from proxlang.atoms.elementary import Square
 from proxlang.engines.saddle.calibration import Calibration
 from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.spectrum import Symbol, basis_of, symbol_of
-from proxlang.engines.saddle.splitting import Spectral, Structure, solve
-from proxlang.graph.axes import Array, listed
+from proxlang.engines.saddle.splitting import Spectral, Structure, per_term, solve
+from proxlang.graph.axes import Array, aligned, listed
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
 from proxlang.split.layout import Block
@@ -75,48 +74,57 @@ class Metric:
     """Weights and penalties are arrays with an entry for each dual term, and then for the G of each unknown."""
 
     def __init__(self, session: Session, symbols: Sequence[Symbol]) -> None:
-        self._session, plan, basis = session, session.plan, basis_of(session.plan.saddle)
-        self.parts: list[dict[str, Array]] = [
-            {
-                name: symbol.diagonal(basis, name, session.evaluate.sizes).astype(plan.dtype)
-                for name in symbol.correlations
-            }
-            for symbol in symbols
-        ]
-        self.parts += [{name: np.ones((1,) * len(basis.axes[name]), plan.dtype)} for name in plan.primals]
+        self._session, self._spectral = session, Spectral(session.plan)
+        plan, basis, sizes = session.plan, basis_of(session.plan.saddle), session.evaluate.sizes
         self.in_doubt = [k for k, symbol in enumerate(symbols) if symbol.fit in ("near", "probed")]
+        parts = [{name: s.diagonal(basis, name, sizes) for name in s.correlations} for s in symbols]
         if probed := [k for k, symbol in enumerate(symbols) if symbol.fit == "probed"]:
             with contextlib.closing(Calibration(session, self.in_doubt)) as calibration:
                 for k in probed:
-                    self.parts[k] = calibration.probe(k)
+                    parts[k] = calibration.probe(k)
+        for k, part in enumerate(parts):
+            for name, values in part.items():
+                others = (d for d, axis in enumerate(basis.axes[name]) if axis not in basis.term_axes[k])
+                session.workspace.upload(self._spectral.symbol(k, name), values.squeeze(tuple(others)))
+        parts += [{name: np.ones(())} for name in plan.primals]
+        self.means = [{name: float(values.mean()) for name, values in part.items()} for part in parts]
+        self._largest = {name: np.array([np.max(part.get(name, 0.0)) for part in parts]) for name in plan.primals}
 
-    def diagonal(self, name: str, weights: Array) -> Array:
-        own = self.parts[len(self._session.plan.duals) + list(self._session.plan.primals).index(name)][name]
-        addends = (part[name] * float(w) for part, w in zip(self.parts, weights, strict=True) if w and name in part)
-        return np.asarray(functools.reduce(np.add, addends, 0 * own))
+    def _least(self, name: str, weights: Array) -> float:
+        return LEAST_EIGENVALUE[self._session.plan.dtype] * float(weights @ self._largest[name]) or 1.0
 
-    def inverse(self, name: str, weights: Array) -> Array:
-        diagonal = self.diagonal(name, weights)
-        least = LEAST_EIGENVALUE[diagonal.dtype.name] * float(diagonal.max())
-        return np.asarray(1 / np.maximum(diagonal, least or 1.0))
+    def set(self, label: str, weights: Array) -> None:
+        """For the kernels that ask `Spectral.eigenvalue` for this label."""
+        plan, workspace = self._session.plan, self._session.workspace
+        for field, weight in zip(per_term(plan, label), weights, strict=True):
+            workspace.upload(field, weight)
+        for name in plan.primals:
+            workspace.upload(self._spectral.least(name, label), self._least(name, weights))
 
     def steps(self, blocks: Mapping[str, Block], weights: Array) -> list[Step]:
         """They replace these twins of the unknowns by M^-1 times them, without the correction.
 
         The weights hold until the next call, which returns the same steps for the same blocks.
         """
-        spectral = Spectral(self._session.plan)
-        for name in blocks:
-            self._session.workspace.upload(spectral.diagonal(name, "solver"), self.inverse(name, weights))
+        self.set("solver", weights)
         return self._session.build(solve, tuple(blocks.items()))
+
+    def _diagonal(self, name: str, weights: Array) -> Array:
+        plan = self._session.plan
+        axes = plan.layout.space(basis_of(plan.saddle).axes[name])
+        total = np.full((1,) * len(axes), weights[len(plan.duals) + list(plan.primals).index(name)], plan.dtype)
+        for k in (k for k, term in enumerate(plan.saddle.duals) if name in term.unknowns):
+            field = self._spectral.symbol(k, name)
+            total = total + float(weights[k]) * aligned(self._session.workspace.download(field), field.axes, axes)
+        return total
 
     def excess(self, reference: Array) -> float:
         """The factor c."""
         names, others = self._session.plan.primals, reference.copy()
         others[self.in_doubt] = 0
-        inverses = {name: self.inverse(name, reference) for name in names}
+        whole = {name: np.maximum(self._diagonal(name, reference), self._least(name, reference)) for name in names}
         with contextlib.closing(Calibration(self._session, self.in_doubt)) as calibration:
-            return calibration.excess(reference, inverses, {name: self.diagonal(name, others) for name in names})
+            return calibration.excess(reference, whole, {name: self._diagonal(name, others) for name in names})
 
     def corrected(self, penalties: Array, reference: Array, excess: float) -> Array:
         """The weights of M."""

@@ -83,8 +83,8 @@ class Penalties:
         sizes, count = np.exp(scales.logarithms), len(saddle.primals)
         primal = dict(zip(session.plan.primals, sizes, strict=False))
         reach = [
-            math.sqrt(sum(primal[name] ** 2 * float(part[name].mean()) for name in part)) or min(primal.values())
-            for part in metric.parts
+            math.sqrt(sum(primal[name] ** 2 * part[name] for name in part)) or min(primal.values())
+            for part in metric.means
         ]
         self._first = np.array([*sizes[count:], *[scales.slope] * count]) / (ROUGHNESS * np.array(reach))
         self.values = self._first.copy()

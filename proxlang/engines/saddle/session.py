@@ -22,15 +22,12 @@ from proxlang.kernel.form import HostStep, Step
 from proxlang.kernel.transform import Transform
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
-from proxlang.split.data import Slot
+from proxlang.run.precision import OutOfRange as OutOfRange
+from proxlang.run.precision import check_range, rounded_down, rounded_up
+from proxlang.split.data import Role, Slot
 from proxlang.split.layout import Block, Component
 
 T = TypeVar("T")
-SINGLE_RANGE = 1e12  # squares and products of data within this factor of 1 are safe in float32
-
-
-class OutOfRange(Exception):
-    """The data cannot be held in float32."""
 
 
 class Session:
@@ -88,7 +85,7 @@ class Session:
                 self.sizes.setdefault(self.plan.layout.name(axis), length)
         if slot.role not in ("low", "high", "table"):
             _check_range(slot, values, self.evaluate.sizes)
-        rounded = _rounded(values) if slot.remainder else values
+        rounded = _rounded(values, slot.role) if slot.remainder else values
         self.put(slot.block, rounded)
         # A remainder that is never written takes no memory, and data such as `1 * cost` needs none.
         if slot.remainder and (slot in self._inexact or (rounded is not values and np.any(rounded != values))):
@@ -146,9 +143,12 @@ def _needs_inputs(step: Step) -> TypeGuard[HostStep]:
     return isinstance(step, HostStep) and not isinstance(step, Transform)
 
 
-def _rounded(values: Array) -> Array:
+def _rounded(values: Array, role: Role) -> Array:
+    """The ends of a range go inwards, so that iterates lie inside it."""
     if values.dtype == np.float32:
         return values
+    if role in ("low", "high"):
+        return (rounded_up if role == "low" else rounded_down)(values, "float32")
     with np.errstate(over="ignore"):
         return values.astype(np.float32)
 
@@ -159,6 +159,4 @@ def _check_range(slot: Slot, values: Array, sizes: Sizes) -> None:
         position = np.unravel_index(np.argmax(~np.isfinite(values)), values.shape)
         message = f"{slot.node} is {values[position]}{sizes.place(slot.node.axes, position)}; it must be finite"
         raise InputError(str(slot.node.error(message)))
-    largest = sizes.slab.among(slot.node.axes).max(largest)
-    if slot.block.dtype == "float32" and largest and not 1 / SINGLE_RANGE < largest < SINGLE_RANGE:
-        raise OutOfRange(f"{slot.node} is of the order of {largest:.0e}")
+    check_range(slot.node, sizes.slab.among(slot.node.axes).max(largest), slot.block.dtype)

@@ -14,7 +14,7 @@ need no operator: their gradient stays in the basis, and moves by `H d`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from proxlang.engines.saddle.iteration import (
@@ -28,7 +28,7 @@ from proxlang.engines.saddle.iteration import (
 )
 from proxlang.engines.saddle.plan import Plan
 from proxlang.engines.saddle.spectrum import basis_of
-from proxlang.kernel.expr import ZERO, Expr, Field, add_up
+from proxlang.kernel.expr import ZERO, Expr, Field, add_up, maximum
 from proxlang.kernel.form import Step, Store
 from proxlang.kernel.transform import Kind, transform
 from proxlang.split.flow import Forward, Steps, adjoint
@@ -52,10 +52,10 @@ def ahead(plan: Plan) -> dict[str, Block]:
     return {name: block.twin("ahead") for name, block in plan.primals.items()}
 
 
-def penalty_fields(plan: Plan) -> list[Field]:
-    """One for each dual term, then one for the G of each unknown."""
+def per_term(plan: Plan, label: str) -> list[Field]:
+    """A number for each dual term, then one for the G of each unknown."""
     blocks = [*(blocks[0] for blocks in plan.duals), *plan.primals.values()]
-    return [Field(f"{block.name}_penalty", (), plan.dtype) for block in blocks]
+    return [Field(f"{block.name}_{label}", (), plan.dtype) for block in blocks]
 
 
 def _here(block: Block, at: Component) -> Expr:
@@ -68,10 +68,24 @@ class Spectral:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._basis = plan, basis_of(plan.saddle)
 
-    def diagonal(self, name: str, label: str) -> Field:
-        """A field with one number for each frequency of the unknown."""
+    def symbol(self, term: int, name: str) -> Field:
+        plan, basis = self._plan, self._basis
+        axes = plan.layout.space(set(basis.axes[name]) & set(basis.term_axes[term]))
+        return Field(f"{plan.primals[name].name}_symbol{term}", axes, plan.dtype)
+
+    def least(self, name: str, label: str) -> Field:
+        return Field(f"{self._plan.primals[name].name}_least_{label}", (), self._plan.dtype)
+
+    def weighted(self, name: str, label: str, terms: Iterable[int]) -> Expr:
+        """The sum of these terms' symbols for an unknown, each times its `per_term` field."""
+        weights, duals = per_term(self._plan, label), self._plan.saddle.duals
+        return add_up(weights[k].at() * self.symbol(k, name).at() for k in terms if name in duals[k].unknowns)
+
+    def eigenvalue(self, name: str, label: str) -> Expr:
+        """Of the metric with the weights of this label."""
         plan = self._plan
-        return Field(f"{plan.primals[name].name}_{label}", plan.layout.space(self._basis.axes[name]), plan.dtype)
+        own = per_term(plan, label)[len(plan.duals) + list(plan.primals).index(name)].at()
+        return maximum(self.weighted(name, label, range(len(plan.duals))) + own, self.least(name, label).at())
 
     def fields(self, name: str, block: Block) -> list[Field]:
         """The Fourier transform takes two components as one complex field, so an odd one gets a partner."""
@@ -94,12 +108,12 @@ class Spectral:
 
 
 def solve(plan: Plan, blocks: tuple[tuple[str, Block], ...]) -> list[Step]:
-    """Multiplies twins of the unknowns, in place, by the diagonals called `solver`."""
+    """Divides twins of the unknowns, in place, by the metric with the weights called `solver`."""
     out, spectral = plan.steps("solve"), Spectral(plan)
     own = [(name, field) for name, block in blocks for field in spectral.fields(name, block)]
     out.emit("clear", [Store(field, ZERO) for name, field in own if field not in dict(blocks)[name].fields])
     spectral.transform(out, dict(blocks))
-    out.emit("scale", [Store(field, spectral.diagonal(name, "solver").at() * field.at()) for name, field in own])
+    out.emit("scale", [Store(field, field.at() / spectral.eigenvalue(name, "solver")) for name, field in own])
     spectral.transform(out, dict(blocks), back=True)
     return out.steps
 
@@ -109,7 +123,7 @@ class Kernels:
         self._plan, self._structure, self._spectral = plan, structure, Spectral(plan)
         self._unknowns = coordinates(plan, plan.steps("admm"))
         self._split = {e: u for e, u in self._unknowns.items() if e.node.unknowns <= set(structure.split_off)}
-        self._sigma = dict(zip(plan.primals, penalty_fields(plan)[len(plan.duals) :], strict=True))
+        self._sigma = dict(zip(plan.primals, per_term(plan, "penalty")[len(plan.duals) :], strict=True))
         in_squares = {name for k in structure.solved for name in plan.saddle.duals[k].unknowns}
         self.gradients = {name: b.twin("gradient") for name, b in plan.primals.items() if name in in_squares}
         force, into_basis = self._force(), plan.steps("admm")
@@ -142,7 +156,8 @@ class Kernels:
         out, spectral, stores = self._plan.steps("admm_linear"), self._spectral, []
         spectral.transform(out, ahead(self._plan))
         for name, block in ahead(self._plan).items():
-            inverse, hessian = (spectral.diagonal(name, label).at() for label in ("inverse", "hessian"))
+            inverse = 1 / spectral.eigenvalue(name, "metric")
+            hessian = spectral.weighted(name, "penalty", self._structure.solved)
             for k, force in enumerate(spectral.fields(name, block)):
                 if name in self.gradients:
                     gradient = spectral.fields(name, self.gradients[name])[k]
@@ -181,7 +196,7 @@ class Kernels:
         plan, out = self._plan, self._plan.steps("admm_dual")
         sigmas = {
             k: [sigma.at() for _ in plan.groups(term)]
-            for k, (term, sigma) in enumerate(zip(plan.saddle.duals, penalty_fields(plan), strict=False))
+            for k, (term, sigma) in enumerate(zip(plan.saddle.duals, per_term(plan, "penalty"), strict=False))
             if k not in self._structure.solved
         }
         dual_update(plan, out, Variant(), sigmas)
