@@ -34,9 +34,13 @@ from proxlang.syntax.tree import Module
 _SHORTFALLS = {"max_iter": "the iteration limit", "time_limit": "the time limit"}
 
 
-def bind_slabs(energy: Energy, values: Mapping[str, Any], team: Team) -> Binding:
+def _check_spreads(energy: Energy, team: Team) -> None:
     if team.ranks > 1 and not (kind := choose_strategy(energy)).spreads:
         raise InputError(f"{kind.title()} cannot run on MPI; convex stencil models, entropy and lifting can")
+
+
+def bind_slabs(energy: Energy, values: Mapping[str, Any], team: Team) -> Binding:
+    _check_spreads(energy, team)
     return bind(energy, values, team=team)
 
 
@@ -47,6 +51,11 @@ class Problem:
         self._syntax = syntax
         self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
         self._strategy(Options())
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """For each image that was scaled, the values that became 0 and 1."""
+        return {name: origin.scale for name, origin in self._origins.items() if origin.scale}
 
     def _pipeline(self, options: Options) -> Pipeline:
         return Pipeline(self._energy, self._binding.evaluate, options)
@@ -84,12 +93,8 @@ class Problem:
         first, *others = team.share(input_digests(binding))
         for part in (part for other in others for part in first | other if first.get(part) != other.get(part)):
             raise InputError(f"{part} differs among the ranks; each must bind the whole of it")
-        given = {
-            d.name: from_parts(binding.evaluate.values[d.name], d.axes)
-            for d in self._energy.inputs
-            if d.name in binding.origins
-        }
-        spread = Problem(self._syntax, replace(bind_slabs(self._energy, given, team), dropped=binding.dropped))
+        _check_spreads(self._energy, team)
+        spread = Problem(self._syntax, binding.on_slabs(team))
         slab, start = spread._slab, options.start or {}
         own = {v.name: slab.rows(start[v.name], v.axes, slab.held) for v in self._energy.variables if v.name in start}
         result = spread._solve(replace(options, start=own or None), checkpoint)

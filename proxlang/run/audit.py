@@ -19,7 +19,7 @@ from proxlang.run.written import broken, scored
 
 def audited(outcome: Outcome, energy: Energy, evaluate: Evaluator, tol: float) -> Outcome:
     moved = {
-        v.name: u for v in energy.variables if (u := _moved_inside(v, outcome.values[v.name], evaluate)) is not None
+        v.name: u for v in energy.variables if (u := moved_inside(v, outcome.values[v.name], evaluate)) is not None
     }
     if moved:
         again = scored(energy, evaluate, outcome.status, {**outcome.values, **moved})
@@ -36,7 +36,7 @@ def audited(outcome: Outcome, energy: Energy, evaluate: Evaluator, tol: float) -
     return replace(outcome, status=status, reason=outcome.reason or reason)
 
 
-def _moved_inside(variable: Variable, value: Array, evaluate: Evaluator) -> Array | None:
+def moved_inside(variable: Variable, value: Array, evaluate: Evaluator) -> Array | None:
     """The nearest numbers in the interval, unless all are in it. float32 has no number at an end such as 0.3."""
     domain = variable.domain
     if domain.discrete or (domain.low, domain.high) == (ops.neg(ops.INF), ops.INF):
@@ -48,3 +48,6 @@ def _moved_inside(variable: Variable, value: Array, evaluate: Evaluator) -> Arra
         return None
     inner = rounded_up(low, value.dtype.name), rounded_down(high, value.dtype.name)
     return np.asarray(np.clip(value, *((low, high) if evaluate.team.any(inner[0] > inner[1]) else inner)))
+
+
+_moved_inside = moved_inside
