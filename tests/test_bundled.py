@@ -7,12 +7,13 @@ import pytest
 
 import proxlang
 from proxlang import problems
-from tests import tiny
+from tests import quick, tiny
+from tests.starts import is_ahead
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 
 
-@pytest.mark.parametrize("name", problems.names())
+@pytest.mark.parametrize("name", quick.cases(problems.names()))
 def test_an_early_stop_gives_the_written_energy_and_a_true_bound(name):
     problem = tiny.problem(name)
     unknowns = [variable.name for variable in proxlang.load(name)._energy.variables]
@@ -27,8 +28,10 @@ def test_an_early_stop_gives_the_written_energy_and_a_true_bound(name):
     assert results[-1].status in results[-1]._repr_html_()
 
 
-@pytest.mark.parametrize("name", problems.names())
-def test_a_result_serves_as_a_start(name):
+@pytest.mark.parametrize("name", quick.cases(problems.names()))
+def test_a_result_serves_as_a_start(name, monkeypatch):
+    monkeypatch.setattr(tiny, "GRID", (2, 3, 9, 11))  # on a smaller one, some models are solved in one iteration
     problem = tiny.problem(name)
-    first = problem.solve(tol=1e-3, max_iter=16)
-    assert np.isfinite(problem.solve(tol=1e-3, max_iter=16, start=first).energy)
+    first = problem.solve(tol=1e-3, max_iter=500)
+    warm, cold = (problem.solve(tol=1e-3, max_iter=1, start=start) for start in (first, None))
+    assert np.isfinite(warm.energy) and is_ahead(warm, cold, first.energy)

@@ -72,6 +72,7 @@ def save(path, text):
     path.write_text(text, encoding="utf-8")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if SHOWN.search(page.read_text("utf-8"))])
 def test_every_command_and_example_runs(name, tmp_path, monkeypatch, capsys, own_functions):
     monkeypatch.chdir(tmp_path)

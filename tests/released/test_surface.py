@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import proxlang
+from tests import quick
 from tests.released import surface
 
 LISTS = sorted(Path(__file__).parent.glob("*.txt"))
@@ -17,9 +18,7 @@ def lost(part):
     return [fact for fact in released if fact not in today]
 
 
-@pytest.mark.parametrize(
-    "part", [pytest.param(part, marks=[pytest.mark.exhaustive] * (part == "mesh_keys")) for part in surface.PARTS]
-)
+@pytest.mark.parametrize("part", quick.cases(surface.PARTS, surface.PARTS.keys() - {"mesh_keys"}))
 def test_nothing_that_was_released_is_lost(part):
     assert lost(part) == []
 

@@ -14,11 +14,11 @@ import pytest
 import proxlang
 from proxlang import problems
 from proxlang.io.checkpoints import VERSION
+from tests import quick
 from tests.starts import is_ahead
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 STORED = Path(__file__).with_name("stored")
-ONE_FOR_EACH_STRATEGY = ("rof", "segment", "mumford_shah", "stereo_potts", "curvature", "flow_tvl1", "two_means")
 
 
 class Interrupted:
@@ -41,29 +41,28 @@ class Interrupted:
         assert result.iterations - self.iterations <= self.saved_at / 2, "it lost half of the work that was saved"
 
 
-INTERRUPTED = [
-    Interrupted(path.parent, *entry)
+INTERRUPTED = {
+    name: Interrupted(path.parent, name, record)
     for path in sorted(STORED.glob("*/*/runs.json"))
-    for entry in json.loads(path.read_text()).items()
-]
+    for name, record in json.loads(path.read_text()).items()
+}
 
 
-def cases(chosen, quick):
-    runs = [run for run in INTERRUPTED if chosen(run)]
-    marks = [[pytest.mark.exhaustive] * (run.name not in quick) for run in runs]
-    return pytest.mark.parametrize(
-        "run", [pytest.param(run, id=run.name, marks=own) for run, own in zip(runs, marks, strict=True)]
-    )
+@pytest.fixture
+def run(name):
+    return INTERRUPTED[name]
 
 
-@cases(lambda run: True, ONE_FOR_EACH_STRATEGY)
+@pytest.mark.parametrize("name", quick.cases(INTERRUPTED, (*quick.ONE_FOR_EACH_STRATEGY, "two_means")))
 def test_an_interrupted_run_goes_on_from_where_it_stopped(run, tmp_path):
     cold = run.problem().solve(max_iter=1, **run.options)
     assert is_ahead(run.resume(tmp_path, max_iter=run.saved_at + 1), cold, run.energy), "it began again"
     run.check_ending(run.resume(tmp_path))
 
 
-@cases(lambda run: "method" in run.options, ("rof-restarted", "stereo_potts-mplp"))
+@pytest.mark.parametrize(
+    "name", quick.cases([n for n in INTERRUPTED if "method" in INTERRUPTED[n].options], ["rof-restarted"])
+)
 def test_it_goes_on_in_its_own_method_when_the_default_is_another(run, tmp_path):
     if run.model != "rof":
         pytest.xfail("the engine takes its default method")
@@ -71,7 +70,7 @@ def test_it_goes_on_in_its_own_method_when_the_default_is_another(run, tmp_path)
     assert (unasked.iterations, unasked.energy) == (asked.iterations, asked.energy)
 
 
-@cases(lambda run: run.name in ("rof", "stereo_potts", "flow_tvl1"), ("rof",))
+@pytest.mark.parametrize("name", quick.cases(["rof", "stereo_potts", "flow_tvl1"], ["rof"]))
 def test_it_goes_on_when_the_text_of_a_bundled_model_has_changed(run, tmp_path, monkeypatch):
     text = problems.path(run.model).read_text(encoding="utf-8")
     unknown = proxlang.load(run.model)._energy.variables[0].name
@@ -96,3 +95,7 @@ def test_a_stored_checkpoint_goes_on_where_it_ended(model, tmp_path):
 
 def test_the_present_version_has_stored_cases():
     assert list(STORED.glob(f"version{VERSION}/**/*.checkpoint"))
+
+
+def test_no_case_hides_another_of_the_same_name():
+    assert len(INTERRUPTED) == len(list(STORED.glob("*/*/*.checkpoint")))

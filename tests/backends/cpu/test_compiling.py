@@ -14,7 +14,7 @@ from proxlang.backends.cpu.printer import print_kernel
 from proxlang.kernel import expr
 from proxlang.kernel.form import Kernel, Store
 from proxlang.run.options import Options
-from tests import tiny
+from tests import quick, tiny
 from tests.backends.branches import GIVEN, KERNEL, check_branches
 
 
@@ -79,9 +79,7 @@ def for_aarch64(source, name, triple="aarch64-unknown-linux-gnu"):
     return target.emit_assembly(module)
 
 
-@pytest.mark.parametrize(
-    "name", ["rof", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("poisson", "mumford_shah", "curvature"))]
-)
+@pytest.mark.parametrize("name", quick.cases(["rof", "poisson", "mumford_shah", "curvature"], ["rof"]))
 def test_kernels_compile_to_vector_code_for_aarch64(name, monkeypatch):
     monkeypatch.setattr(windows, "_words_in_register", lambda *_: 0)  # it asks the host for AVX
     kernels = [s for s in tiny.problem(name)._strategy(Options()).kernels() if isinstance(s, Kernel) and s.space]

@@ -115,6 +115,7 @@ def test_the_inner_loops_are_vectorised_and_stay_in_float32(text, shape):
         assert arithmetic.count("<8 x float>") >= 6
 
 
+@pytest.mark.exhaustive
 def test_one_pass_lowering_computes_what_numbas_own_front_end_does(monkeypatch):
     """The model has a root-finding loop, a reduction, a gather and borders."""
     text = "grid y, x\ninput f[y, x]\nvar u[y, x]\n"

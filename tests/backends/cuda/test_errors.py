@@ -99,6 +99,7 @@ def test_a_device_that_is_taken(cuda, complaint):
     assert "CUDA_ERROR_DEVICE_UNAVAILABLE); check it with nvidia-smi" in complaint()
 
 
+@pytest.mark.exhaustive
 def test_emit_prints_ptx(numba_cuda, capsys):
     assert main(["emit", "tikhonov", "--backend", "cuda", "--ptx"]) == 0
     ptx = capsys.readouterr().out

@@ -215,6 +215,7 @@ def test_a_kernel_that_reads_a_neighbour_of_what_it_writes_is_refused():
         print_kernel(Kernel("race", ("x",), "float32", (Store(ROW, ROW.at({"x": coord("x") + 1})),)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kernel", [_totals(), _functions()[0], _crowded()[0], branches.KERNEL], ids=lambda k: k.name)
 def test_these_kernels_assemble_too(numba_cuda, kernel):
     assert [report["spilled"] for report in assembled(print_kernel(kernel)).values()] == [0, 0]

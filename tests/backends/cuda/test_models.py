@@ -16,14 +16,17 @@ from proxlang.backends.cuda.program import Launch
 from proxlang.backends.cuda.reduction import launched
 from proxlang.kernel.form import HostStep, Kernel, verify
 from proxlang.run.options import Options
-from tests import tiny
+from tests import quick, tiny
 from tests.backends.cuda.assembly import assembled
 from tests.backends.cuda.simulation import assert_close, in_lockstep, launches_of
 
 SHORT_RUN = {"max_iter": 16, "tol": 1e-3}  # beyond the first stopping test and the first restart
 CONVERSIONS = {"ld.global.f64", "cvt.rn.f32.f64", "cvt.f64.f32", "st.global.f64"}
-# The tests of one model share its simulation, so they go to one worker.
-SIMULATED = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in tiny.NAMES]
+
+
+def simulated(names, in_quick):
+    """The tests of one model share its simulation, so they go to one worker."""
+    return pytest.mark.parametrize("name", quick.cases(names, in_quick, lambda name: [pytest.mark.xdist_group(name)]))
 
 
 class Compiled(NamedTuple):
@@ -68,7 +71,7 @@ def in_simulator(simulator):
     return functools.cache(lambda name: simulator(_check_against_the_cpu, name))
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@simulated(tiny.NAMES, quick.ONE_FOR_EACH_STRATEGY)
 def test_each_launch_and_the_result_match_the_cpu_and_no_kernel_races(in_simulator, name):
     kernels, on_host = in_simulator(name)
     explained = tiny.problem(name).explain(backend="cuda")
@@ -89,14 +92,14 @@ def _traffic(name, iterations):
     return arrays, sum(call.args[0].dtype == "float64" for call in spies["__call__"]) / tests
 
 
-@pytest.mark.parametrize("name", ["rof", "deblur", "min_norm"])
+@pytest.mark.parametrize("name", quick.cases(["rof", "deblur", "min_norm"]))
 def test_iterating_moves_no_array_and_only_stopping_tests_use_float64(device, name):
     (arrays, doubles), (arrays_later, doubles_later) = (device(_traffic, name, count) for count in (2, 80))
     assert 0 < arrays == arrays_later
     assert 0 < doubles_later <= doubles
 
 
-@pytest.mark.parametrize("name", [p for p in SIMULATED if p.values[0] in ("min_norm", "deblur", *tiny.OPERATORS)])
+@simulated(["min_norm", "deblur", *tiny.OPERATORS], [])
 def test_only_a_python_operator_leaves_the_device(in_simulator, name):
     assert bool(in_simulator(name)[1]) == (name == "python operator")
 
@@ -113,7 +116,7 @@ def test_each_launch_matches_the_cpu_on_hardware(hardware, name):
     hardware(_check_against_the_cpu, name)
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@simulated(tiny.NAMES, ["rof"])
 def test_each_kernel_assembles_without_spills_and_in_its_own_precision(in_simulator, name):
     for printed, operations in in_simulator(name)[0]:
         for target, report in assembled(printed).items():
