@@ -1,11 +1,13 @@
 """What all tests share: a kernel cache of their own, and the folder of outside data."""
 
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("PROXLANG_CACHE", str(Path(__file__).resolve().parents[1] / "build" / "test-cache"))
+gc.set_threshold(50_000)  # numba keeps millions of objects, and the default of 700 walks them again and again
 
 
 @pytest.fixture(scope="session")
