@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from proxlang.backends import cache
 from proxlang.backends.cpu.memory import Memory, pitch
 from proxlang.backends.cpu.printer import CHUNK, print_kernel
+from proxlang.backends.cpu.transforms import Passes
 from proxlang.kernel.form import HostStep, Kernel
+from proxlang.kernel.transform import Transform
 
 POINTS_PER_THREAD = 16384  # below this, waking a thread costs more than it saves
 POINTS_PER_CALL = 2048
@@ -60,16 +62,19 @@ def _row_reach(kernels: tuple[Kernel, ...]) -> tuple[int, ...] | None:
 
 
 class Native:
-    """Consecutive kernels, run without returning to Python."""
+    """Consecutive kernels and transforms, run without returning to Python."""
 
-    def __init__(self, kernels: Sequence[Kernel], memory: Memory, threads: int, pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, steps: Sequence[Kernel | Transform], memory: Memory, threads: int, pool: ThreadPoolExecutor
+    ) -> None:
         self._memory, self._pool = memory, pool
         self._held: list[NDArray[Any]] = []  # native code knows these by address only
         self._sweep = _support("sweep").ctypes
-        passes = [entry for kernel in kernels for entry in self._passes(kernel)]
-        points = max(self._work(kernel) for kernel in kernels)
-        self._threads = max(1, min(threads, points // POINTS_PER_THREAD))
-        head = [len(passes), self._threads, *self._wavefront(tuple(kernels)), *_waiting(), _latest_batch.ctypes.data]
+        self._threads = max(1, min(threads, max(map(self._work, steps)) // POINTS_PER_THREAD))
+        passes = [entry for step in steps for entry in self._passes(step)]
+        kernels = tuple(step for step in steps if isinstance(step, Kernel))
+        wavefront = self._wavefront(kernels) if len(kernels) == len(steps) else (1, 0, ALL_ROWS)
+        head = [len(passes), self._threads, *wavefront, *_waiting(), _latest_batch.ctypes.data]
         self._plan = self._hold(np.array([*head, *(number for entry in passes for number in entry)], np.int64))
 
     def _hold(self, array: NDArray[Any]) -> int:
@@ -79,13 +84,17 @@ class Native:
     def _count(self, axes: Sequence[str]) -> int:
         return math.prod(self._memory.sizes[axis] for axis in axes)
 
-    def _work(self, kernel: Kernel) -> int:
+    def _work(self, kernel: Kernel | Transform) -> int:
+        if isinstance(kernel, Transform):
+            return self._count(kernel.reads[0].axes)
         return max(self._count(kernel.space), *(self._count(field.axes) for field in print_kernel(kernel).fields))
 
     def _rows(self, kernel: Kernel) -> int:
         return -(-self._count(kernel.space) // CHUNK) if len(kernel.space) == 1 else self._count(kernel.space[:-1])
 
-    def _passes(self, kernel: Kernel) -> list[tuple[int, int, int]]:
+    def _passes(self, kernel: Kernel | Transform) -> list[tuple[int, int, int]]:
+        if isinstance(kernel, Transform):
+            return Passes(kernel, self._memory, self._threads, self._hold)()
         printed, memory, rows = print_kernel(kernel), self._memory, self._rows(kernel)
         row_sums = [self._hold(np.zeros(rows)) for _ in kernel.totals]
         table = [n for axis in printed.axes for n in (memory.sizes[axis], pitch(memory.sizes[axis]))]

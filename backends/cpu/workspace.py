@@ -12,8 +12,10 @@ from proxlang import machine
 from proxlang.backends.base import Program
 from proxlang.backends.cpu.memory import Memory
 from proxlang.backends.cpu.program import CpuProgram, Native, dismiss_threads, host_runner
+from proxlang.backends.cpu.transforms import is_native
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import HostStep, Kernel, Step
+from proxlang.kernel.transform import Transform
 
 
 def available_cores() -> int:
@@ -42,11 +44,13 @@ class CpuWorkspace:
     def program(self, steps: Sequence[Step]) -> Program:
         self._memory.reserve({field for step in steps for field in step.reads + step.writes})
         parts: list[Callable[[NDArray[np.float64]], None]] = []
-        for _, group in itertools.groupby(steps, type):
-            run = list(group)
-            parts += [host_runner(step, self._memory) for step in run if isinstance(step, HostStep)]
-            if kernels := [step for step in run if isinstance(step, Kernel)]:
-                parts.append(Native(kernels, self._memory, self._threads, self._pool).run)
+        sizes = self._memory.sizes
+        for native, run in itertools.groupby(steps, lambda step: isinstance(step, Kernel) or is_native(step, sizes)):
+            if native:
+                own = [step for step in run if isinstance(step, Kernel | Transform)]
+                parts.append(Native(own, self._memory, self._threads, self._pool).run)
+            else:
+                parts += [host_runner(step, self._memory) for step in run if isinstance(step, HostStep)]
         return CpuProgram(parts)
 
     def keep_only(self, fields: Sequence[Field]) -> None:

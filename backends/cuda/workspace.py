@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from proxlang.backends.cuda.device import Action, Device, reporting
 from proxlang.backends.cuda.memory import Memory
 from proxlang.backends.cuda.program import launches, on_host
+from proxlang.backends.cuda.transforms import transform_launches
 from proxlang.errors import InputError
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Kernel, Step
+from proxlang.kernel.transform import Transform
 
 
 def _reporting(memory: Memory) -> AbstractContextManager[None]:
@@ -65,7 +67,10 @@ class CudaWorkspace:
         memory.reserve(field for step in steps for field in step.reads + step.writes)
         with _reporting(memory):
             for step in steps:
-                actions += launches(step, memory) if isinstance(step, Kernel) else [on_host(step, memory)]
+                if isinstance(step, Transform):
+                    actions += transform_launches(step, memory)
+                else:
+                    actions += launches(step, memory) if isinstance(step, Kernel) else [on_host(step, memory)]
         self._programs.add(program := CudaProgram(actions, memory))
         return program
 

@@ -63,7 +63,7 @@ def _check_against_the_cpu(name):
     for kernel in kernels:
         verify(kernel)
     compiled = {print_kernel(kernel): {node.op for node in kernel.nodes} for kernel in kernels}
-    return [Compiled(*pair) for pair in compiled.items()], [step.name for step in steps if isinstance(step, HostStep)]
+    return [Compiled(*pair) for pair in compiled.items()], [step.name for step in steps if type(step) is HostStep]
 
 
 @pytest.fixture(scope="session")
