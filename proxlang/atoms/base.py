@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, TypeAlias
 
 from proxlang.graph import ops
-from proxlang.graph.axes import Axes
+from proxlang.graph.axes import Array, Axes
 from proxlang.graph.node import Node
 from proxlang.kernel.expr import ZERO, Expr, maximum
 from proxlang.kernel.vector import Vector
@@ -22,6 +23,9 @@ class Traits:
     is_set: bool = False
     half_line: bool = False  # a function of one number that is infinite below zero
     absorbable: bool = True  # needs `into_domain` to return a point of the domain bit for bit
+    has_radius: bool = False  # a ball, whose parameter is the size of what it allows
+    least_at_zero: bool = False  # its minimum is zero, at zero
+    nonnegative: bool = False  # as are sets, and all that are least at zero
     costly: bool = False  # whether `into_domain` is dear enough to store its result
 
 
@@ -61,8 +65,15 @@ class Atom:
         raise NotImplementedError
 
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
-        """The conjugate of `w f`, or more, at a result of `into_domain`. Every lower bound rests on these two."""
+        """The conjugate of `w f`, or more, at a result of `into_domain`. Every lower bound rests on these two.
+
+        Its rounding error must be small beside the result itself; where addends cancel in it, it adds a margin.
+        """
         raise NotImplementedError
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        """No entry is larger in size where f is at most `rise` above its minimum, for any of these parameters."""
+        return math.inf
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         raise NotImplementedError
@@ -99,6 +110,9 @@ class Scalar:
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         raise NotImplementedError
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return math.inf
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         raise NotImplementedError

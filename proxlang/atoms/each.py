@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from proxlang.atoms.base import Atom, Known, Match, Piece, Requirement, Scalar, Traits
 from proxlang.graph import ops
+from proxlang.graph.axes import Array
 from proxlang.graph.node import Node
 from proxlang.kernel.expr import Expr, equal, maximum, where
 from proxlang.kernel.vector import Vector
@@ -35,6 +36,9 @@ class Each(Atom):
 
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
         return self.f.conjugate(y.entries[0], w, k)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return self.f.reach(rise, k)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return self.f.formula(z, k)
@@ -69,6 +73,9 @@ class Radial(Atom):
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
         # The second `into_domain` takes off the rounding of the norm, which may lie a last bit outside.
         return self.f.conjugate(self.f.into_domain(y.norm(), w, k), w, k)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return self.f.reach(rise, k)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return self.f.formula(f"‖{z}‖₂", k)

@@ -1,5 +1,6 @@
 """The absolute value, the square and Huber's function."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -17,7 +18,7 @@ from proxlang.kernel.expr import TINY, ZERO, Expr, clip, maximum, where, with_si
 
 @dataclass(frozen=True)
 class Abs(Scalar):
-    traits: ClassVar[Traits] = Traits("even")
+    traits: ClassVar[Traits] = Traits("even", least_at_zero=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
         return abs(z)
@@ -37,13 +38,16 @@ class Abs(Scalar):
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         return ZERO
 
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return rise
+
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"|{z}|"
 
 
 @dataclass(frozen=True)
 class Square(Scalar):
-    traits: ClassVar[Traits] = Traits("even")
+    traits: ClassVar[Traits] = Traits("even", least_at_zero=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
         return z * z
@@ -62,6 +66,9 @@ class Square(Scalar):
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         return y * y * where(w > 0, 0.25 / w, 0.0)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return math.sqrt(rise)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"({z})²"
@@ -83,6 +90,9 @@ class Huber(Abs):
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         return y * y * where(w > 0, 0.5 * k[0] / w, 0.0)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return rise + float(k[0].max()) / 2
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"huber({z}, {k[0]})"

@@ -1,8 +1,9 @@
 """The Poisson likelihood, the negative logarithm and entropy."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -13,9 +14,19 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.call import Call, function
 from proxlang.graph.node import Node, Op, Unknown
-from proxlang.kernel.expr import Expr, exp, log, minimum, sqrt, where
+from proxlang.kernel.expr import EPSILON, Expr, exp, log, minimum, sqrt, where
 
 INSIDE = 1e-12  # how far an open domain is entered
+NEAR_ONE = 0.01  # this near to 1, a logarithm is taken from its series, whose first eight terms give all digits
+T = TypeVar("T", Expr, Array)
+
+
+def _below_tangent(d: T) -> T:
+    """`d - log(1 + d)` for a small d, where the two would cancel."""
+    series: Any = 1 / 9
+    for power in range(8, 1, -1):
+        series = 1 / power - d * series
+    return cast(T, d * d * series)
 
 
 def _positive_root(b: Expr, c: Expr) -> Expr:
@@ -26,10 +37,12 @@ def _positive_root(b: Expr, c: Expr) -> Expr:
 
 @dataclass(frozen=True)
 class KullbackLeibler(Scalar):
-    traits: ClassVar[Traits] = Traits(half_line=True)
+    traits: ClassVar[Traits] = Traits(half_line=True, nonnegative=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
-        return z - k[0] + where(k[0] > 0, k[0] * log(k[0] / z), 0.0)
+        change = (z - k[0]) / k[0]
+        plain = z - k[0] + where(k[0] > 0, k[0] * log(k[0] / z), 0.0)
+        return where(abs(change) < NEAR_ONE, k[0] * _below_tangent(change), plain)
 
     def slope(self, z: Expr, k: Known) -> Expr:
         return 1 - where(k[0] > 0, k[0] / z, 0.0)
@@ -44,7 +57,12 @@ class KullbackLeibler(Scalar):
         return where(w > 0, minimum(y, w * where(k[0] > 0, 1 - INSIDE, 1.0)), 0.0)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
-        return where((w > 0) & (k[0] > 0), -w * k[0] * log((w - y) / w), 0.0)
+        share = y / w
+        logarithm = where(abs(share) < NEAR_ONE, share + _below_tangent(-share), 4 * EPSILON - log((w - y) / w))
+        return where((w > 0) & (k[0] > 0), w * k[0] * logarithm, 0.0)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return 2 * (rise + float(k[0].max()))
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"kl({z}, {k[0]})"
@@ -70,7 +88,7 @@ class NegativeLog(Scalar):
         return where(w > 0, minimum(y, -w * INSIDE**2), 0.0)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
-        return where(w > 0, -w * (1 + log(-y / w)), 0.0)
+        return where(w > 0, -w * (1 - 4 * EPSILON + log(-y / w)), 0.0)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"-log({z})"
@@ -93,7 +111,10 @@ class NegativeEntropy(Smooth):
         return where(w > 0, y, 0.0)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
-        return where(w > 0, w * exp(y / w - 1), 0.0)
+        return where(w > 0, w * exp(y / w - 1) * (1 + EPSILON * abs(y / w)), 0.0)
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return rise + math.e
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"({z}) log({z})"
@@ -103,7 +124,8 @@ class NegativeEntropy(Smooth):
 class KlOp(ops.Entrywise):
     def apply(self, *args: Array) -> Any:
         z, counts = args
-        return np.where(z < 0, np.inf, z - counts + np.where(counts == 0, 0.0, counts * np.log(counts / z)))
+        change, plain = (z - counts) / counts, z - counts + np.where(counts == 0, 0.0, counts * np.log(counts / z))
+        return np.where(z < 0, np.inf, np.where(np.abs(change) < NEAR_ONE, counts * _below_tangent(change), plain))
 
 
 @dataclass(frozen=True)

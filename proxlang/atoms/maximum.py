@@ -19,7 +19,7 @@ MOST_BRANCHES = 16
 
 @dataclass(frozen=True)
 class PositivePart(Scalar):
-    traits: ClassVar[Traits] = Traits("rising")
+    traits: ClassVar[Traits] = Traits("rising", nonnegative=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
         return maximum(z, 0.0)

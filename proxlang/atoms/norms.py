@@ -11,7 +11,7 @@ from proxlang.atoms.base import Atom, Known, Match, Piece, Requirement, Traits, 
 from proxlang.atoms.elementary import squared
 from proxlang.atoms.roots import threshold
 from proxlang.graph import ops
-from proxlang.graph.axes import without
+from proxlang.graph.axes import Array, without
 from proxlang.graph.node import Node
 from proxlang.kernel.expr import TINY, ZERO, Expr, clip, maximum, where
 from proxlang.kernel.vector import Vector
@@ -21,7 +21,7 @@ from proxlang.kernel.vector import Vector
 class Norm(Atom):
     """A norm needs only its value, the projection onto its balls, and its dual norm."""
 
-    traits: ClassVar[Traits] = Traits("even")
+    traits: ClassVar[Traits] = Traits("even", least_at_zero=True)
 
     def project(self, v: Vector, radius: Expr) -> Vector:
         raise NotImplementedError
@@ -41,6 +41,9 @@ class Norm(Atom):
 
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
         return ZERO
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return rise
 
 
 @dataclass(frozen=True)

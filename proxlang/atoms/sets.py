@@ -1,5 +1,6 @@
 """Convex sets, as functions that are zero inside and infinite outside. Their weight is always one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -7,6 +8,7 @@ from typing import ClassVar
 from proxlang.atoms.base import Atom, Known, Scalar, Traits
 from proxlang.atoms.norms import Euclidean, Norm
 from proxlang.atoms.roots import onto_simplex
+from proxlang.graph.axes import Array
 from proxlang.kernel.expr import EPSILON, ONE, ZERO, Expr, clip, iterate, maximum, minimum, where
 from proxlang.kernel.vector import Vector
 
@@ -35,6 +37,9 @@ class Sign(Scalar):
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         return ZERO
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return 0.0 if self.equality else math.inf
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"δ[{z} {'=' if self.equality else '≤'} 0]"
@@ -66,6 +71,9 @@ class Simplex(Set):
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
         return y.reduce("max")
 
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return 1.0
+
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"δ[{z} ∈ simplex]"
 
@@ -74,6 +82,7 @@ class Simplex(Set):
 class Ball(Set):
     """Its parameter is the radius."""
 
+    traits: ClassVar[Traits] = Traits(is_set=True, has_radius=True)
     norm: Norm
 
     def shaped(self, shape: Sequence[int]) -> Atom:
@@ -92,6 +101,9 @@ class Ball(Set):
 
     def conjugate(self, y: Vector, w: Expr, k: Known) -> Expr:
         return k[0] * self.norm.dual().value(y, ())
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        return float(k[0].max())
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"δ[{self.norm.formula(z, ())} ≤ {k[0]}]"

@@ -62,7 +62,7 @@ def _orthogonalised(columns: Columns, height: int) -> Columns:
 class OfSingularValues(Norm):
     """The entries are a matrix with `rows` rows, row by row."""
 
-    traits: ClassVar[Traits] = Traits(costly=True, absorbable=False)
+    traits: ClassVar[Traits] = Traits(costly=True, absorbable=False, least_at_zero=True)
     inner: Norm
     rows: int = 0
 

@@ -13,7 +13,7 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.call import Call, function
 from proxlang.graph.node import Node
-from proxlang.kernel.expr import EPSILON, INF, ONE, ZERO, Expr, clip, exp, iterate, log, maximum, minimum, where
+from proxlang.kernel.expr import EPSILON, INF, ONE, ZERO, Expr, add_up, clip, exp, iterate, log, maximum, minimum, where
 
 FAR = 1e30
 
@@ -46,28 +46,29 @@ class Smooth(Scalar):
         low, high = minimum(inner, other), maximum(inner, other)
         return newton(residual, where(v > low, v, 0.5 * (low + high)) if half_line else v, low, high, unfinished)[0]
 
-    def _reach(self, slope: Expr, k: Known, sign: int) -> Expr:
+    def _far_enough(self, slope: Expr, k: Known, sign: int) -> Expr:
         """A point, as far out on this side as it takes for the slope to pass `slope` or to level off."""
+        nearby = 1 + 4 * add_up(map(abs, k))  # a parameter may move the bend far from zero
 
         def going(x: Expr) -> Expr:
             here, further = self.slope(x, k), self.slope(4 * x, k)
-            rising = (sign * (further - here) > 1e-11 * abs(here)) | (abs(x) < 1)
+            rising = (sign * (further - here) > 1e-11 * abs(here)) | (abs(x) < nearby)
             return (sign * (slope - here) > 0) & rising & (abs(further) < INF)
 
         return iterate((sign * 2.0**-10,), lambda x: (4 * x,), going, 50)[0]
 
     def into_domain(self, y: Expr, w: Expr, k: Known) -> Expr:
         slope = y / w
-        y = minimum(y, w * self.slope(self._reach(slope, k, 1), k))
+        y = minimum(y, w * self.slope(self._far_enough(slope, k, 1), k))
         if not self.describe().half_line:
-            y = maximum(y, w * self.slope(self._reach(slope, k, -1), k))
+            y = maximum(y, w * self.slope(self._far_enough(slope, k, -1), k))
         return where(w > 0, y, 0.0)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
         """The supremum of `y x - w f(x)` lies in a bracket, and below the tangent at the best x found there."""
         slope = y / w
-        high = self._reach(slope, k, 1)
-        low = ZERO if self.describe().half_line else self._reach(slope, k, -1)
+        high = self._far_enough(slope, k, 1)
+        low = ZERO if self.describe().half_line else self._far_enough(slope, k, -1)
 
         def unfinished(x: Expr, value: Expr, width: Expr) -> Expr:
             return ~(abs(value) * width <= 1e-13 * (abs(slope * x) + abs(self.value(x, k))) + 1e-40)
@@ -82,7 +83,7 @@ class Smooth(Scalar):
 
 @dataclass(frozen=True)
 class Exp(Smooth):
-    traits: ClassVar[Traits] = Traits("rising")
+    traits: ClassVar[Traits] = Traits("rising", nonnegative=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
         return exp(z)
@@ -93,7 +94,7 @@ class Exp(Smooth):
         return where(w > 0, maximum(y, 0.0), 0.0)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
-        return where(w > 0, w * x_log_x(y / w) - y, 0.0)
+        return where(w > 0, w * x_log_x(y / w) - y * (1 - 8 * EPSILON), 0.0)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"exp({z})"
@@ -101,7 +102,7 @@ class Exp(Smooth):
 
 @dataclass(frozen=True)
 class Logistic(Smooth):
-    traits: ClassVar[Traits] = Traits("rising")
+    traits: ClassVar[Traits] = Traits("rising", nonnegative=True)
 
     def value(self, z: Expr, k: Known) -> Expr:
         tail = exp(-abs(z))
@@ -117,7 +118,7 @@ class Logistic(Smooth):
         return clip(y, 0.0, w)
 
     def conjugate(self, y: Expr, w: Expr, k: Known) -> Expr:
-        return where(w > 0, w * (x_log_x(y / w) + x_log_x((w - y) / w)), 0.0)
+        return where(w > 0, w * (x_log_x(y / w) + x_log_x((w - y) / w) + 2 * EPSILON), 0.0)
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         return f"log(1 + exp({z}))"

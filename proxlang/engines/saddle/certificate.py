@@ -1,13 +1,20 @@
 """The kernels that compute the energy and a lower bound, in float64.
 
-For any duals y, the least energy is at least `-sum F_i*(y_i) - G*(-K^T y)`. The iterate's duals are first moved into
-the domain of each F_i*. Where G* is then still infinite, two repairs are tried: a *pivot* term whose dual can cancel
-the excess at the same point, and one factor that shrinks all duals. Neither is trusted: the kernel reports the excess
-that is left, and only a value with none at all is a bound.
+For any duals y, and the force `s = -K^T y - c` that they and the linear terms c put on the unknowns,
+
+    least energy  >=  sum_i (<y_i, b_i> - F_i*(y_i))  +  min_u (G(u) - <s, u>).
+
+The iterate's duals are first moved into the domain of each F_i*. Where s points to an end of the range that is far or
+infinite, that *excess* is handed to a pivot, or made smaller by one factor that shrinks all duals. Neither is trusted:
+the kernels evaluate such a point at the iterate, and report the force that is left, which `measure` charges for.
+
+Rounding is accounted for in two ways. Each computed force is off by at most `rounding * (|K|^T |y| + |c|)`, its
+*doubt*, which is treated as a force of unknown sign. All else is covered by `rounding` times the addends' sizes.
 """
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,295 +22,343 @@ from dataclasses import dataclass
 from proxlang.atoms.each import Each
 from proxlang.atoms.sets import Epigraph
 from proxlang.engines.saddle.iteration import Coordinate, coefficients, coordinates, linear_seeds
+from proxlang.engines.saddle.pivots import Pivot, choose_pivots, resting_dual
 from proxlang.engines.saddle.plan import Group, Plan, read
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes
-from proxlang.kernel.expr import (
-    FALSE,
-    INF,
-    ONE,
-    ZERO,
-    Expr,
-    Field,
-    Reduction,
-    add_up,
-    clip,
-    equal,
-    fold,
-    maximum,
-    where,
-)
+from proxlang.kernel import expr as k
+from proxlang.kernel.expr import FALSE, INF, ONE, TRUE, ZERO, Expr, Field, add_up, equal, fold, maximum, where
 from proxlang.kernel.form import Step, Total
 from proxlang.kernel.vector import Vector
+from proxlang.operators.matrix import SparseInput
+from proxlang.run.precision import SINGLE_STEP
 from proxlang.split.affine import offset
-from proxlang.split.flow import Forward, adjoint
+from proxlang.split.flow import Forward, Steps, adjoint
+from proxlang.split.layout import Block
 from proxlang.split.taps import Entry
 
-SHRINK = Field("shrink", (), "float64")
-MAXIMA = ("violation", "size", "excess", "overshoot")
+SHRINK, ROUNDING = Field("shrink", (), "float64"), Field("rounding", (), "float64")
+MAXIMA = ("violation", "relative", "size", "highest", "lowest", "overshoot", "left_force", "left_share")
+NEAR_TRAVEL = 4  # an end is also near if it is within so many times the way that the unknown has come from its level
+
+
+def level_of(block: Block) -> Field:
+    """The value about which the data says that an unknown lies."""
+    return Field(f"{block.name}_level", (), "float64")
+
+
+def nearness_of(block: Block) -> Field:
+    """Up to this distance, the end of a range is near."""
+    return Field(f"{block.name}_near", (), "float64")
+
+
+def repaired(block: Block) -> Block:
+    return block.twin("repaired", "float64")
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """The quantities are:
+    """`totals` names the quantity of each field:
 
-    `energy`, `dual` and `dual_magnitude` (of its addends, for the rounding margin); `violation k` and `size k` of each
-    restricted term, and `penalty`, the violations times their multipliers; `excess`, the largest part of `-K^T y` or of
-    a pivot that lies outside its domain, with `overshoot`, the share by which the duals must shrink to be rid of it;
-    and, to judge a run without a bound, `slack`, `residual` and `force`.
+    energy, dual        without the constant; `mismatch` is their difference, summed so that no offset cancels in it
+    magnitude           of the addends of `dual`
+    lag, range_cost     the parts of the mismatch due to duals that do not fit the unknowns, and to near ends
+    left_force NAME     the largest force, doubt included, that points past the value taken for an unknown
+    left_share          the largest such force over its doubt
+    left_cost           what all such forces could gain within the ranges; `left_moment` is their sum times |values|
+    overshoot           the share by which the duals must shrink to be rid of the excess
+    slack, residual     the excess times the unknowns, and its square; `force` is the square of what should cancel
+    violation K         of a restricted term; `relative K` and the `size K` of its argument are in units of the unknowns
+    penalty             the violations times their multipliers
+    highest, lowest     of each unknown that is constrained, the second with its sign turned
     """
 
     steps: list[Step]
     totals: dict[Field, str]
 
 
-@dataclass(frozen=True)
-class Pivot:
-    """For each entry of an unknown: the group, the member and the constant factor by which the term reads it."""
-
-    unknown: str
-    term: int
-    reads: Mapping[Entry, tuple[int, int, float]]
-
-
-def _pivot(plan: Plan, name: str, index: int) -> Pivot | None:
-    taps, term, reads = plan.saddle.taps, plan.saddle.duals[index], dict[Entry, tuple[int, int, float]]()
-    if not (term.atom.describe().absorbable or isinstance(term.atom, Epigraph | Each)):
-        return None
-    for g, group in enumerate(plan.groups(term)):
-        for m, member in enumerate(group.members):
-            own = [tap for tap in taps(member.node, member.at) if name in tap.source.node.unknowns]
-            if own and (own[1:] or own[0].factors or not taps.is_local(own[0], member.node) or own[0].source in reads):
-                return None
-            if own and isinstance(term.atom, Epigraph) and m:
-                return None
-            reads |= {tap.source: (g, m, tap.weight) for tap in own}
-    return Pivot(name, index, reads) if len(reads) == len(plan.primals[name].parts) else None
+def absorbed_dual(out: Steps, group: Group, net: Mapping[Entry, Expr]) -> Vector:
+    """The dual with which an absorbed group would take up most of these forces on its unknowns."""
+    shares = []
+    for own in coefficients(out, group):
+        length = add_up(a * a for a in own.values())
+        shares.append(where(length > 0, add_up(a * net[source] for source, a in own.items()) / length, 0.0))
+    wanted = Vector(tuple(shares), tuple(member.loops for member in group.members))
+    return group.stored(out, wanted) if group.is_looped else wanted
 
 
-def choose_pivots(plan: Plan, bounded: frozenset[str]) -> list[Pivot]:
-    """In an order in which no pivot disturbs an unknown that an earlier one has settled."""
-    saddle, pivots = plan.saddle, list[Pivot]()
-    absorbed = {name for term in saddle.absorbed for name in term.unknowns}
-    order = sorted(range(len(saddle.duals)), key=lambda k: not isinstance(saddle.duals[k].atom, Epigraph))
-    for name in reversed([name for name in plan.primals if name not in bounded | absorbed]):
-        free = (k for k in order if not any(p.term == k or p.unknown in saddle.duals[k].unknowns for p in pivots))
-        pivots += list(filter(None, (_pivot(plan, name, k) for k in free)))[:1]
-    return pivots
+def _all_equal(a: Vector, b: Vector) -> Expr:
+    return equal(a.map(lambda x, y: where(equal(x, y), 0.0, 1.0), b).reduce("max"), 0.0)
 
 
 class _Builder:
-    def __init__(self, plan: Plan, strict: frozenset[str], bounded: frozenset[str]) -> None:
-        self.plan, self.out, self.strict, self.bounded = plan, plan.steps("check", "float64"), strict, bounded
-        self.unknowns = coordinates(plan, self.out)
+    def __init__(self, plan: Plan, strict: frozenset[str], bounded: frozenset[str], is_repaired: bool) -> None:
+        out = self.out = plan.steps("check", "float64")
+        self.plan, self.strict, self.bounded = plan, strict, bounded
+        self.unknowns = coordinates(plan, out)
+        self.point = {entry: self._snapped(u) for entry, u in self.unknowns.items()}
         self.parts: dict[tuple[Axes, str], list[Expr]] = defaultdict(list)
         self.groups = [list(plan.groups(term)) for term in plan.saddle.duals]
-        self.forward = Forward(self.out, lambda name, at: plan.primals[name].field(at).at())
-        self.extent = Forward(self.out, lambda name, at: abs(plan.primals[name].field(at).at()), absolute=True)
-        self.fixed = adjoint(self.out, linear_seeds(plan, self.out))
-        shrink = ONE if bounded == set(plan.primals) else SHRINK.at()
-        self.duals = [
-            [self._feasible(g, g.read(blocks).scaled(shrink)) for g in own]
-            for own, blocks in zip(self.groups, plan.duals, strict=True)
-        ]
+        values = {(u.block, tuple(sorted(u.at.items()))): self.point[entry] for entry, u in self.unknowns.items()}
+        self.forward = Forward(out, lambda name, at: values[plan.primals[name], tuple(sorted(at.items()))])
+        self.extent = Forward(out, lambda name, at: abs(plan.primals[name].field(at).at()), absolute=True)
+        self.row_sum = Forward(out, lambda name, at: ONE, absolute=True)
+        resting = [resting_dual(plan.saddle, term) for term in plan.saddle.duals]
+        cancelled, self.linear = {found[0] for found in resting if found}, linear_seeds(plan, out)
+        self.fixed = adjoint(out, [seed for seed in self.linear if seed[0] not in cancelled])
+        self.cancelled = [seed for seed in self.linear if seed[0] in cancelled]
+        self.duals: list[list[Vector]] = []
+        for groups, blocks, found in zip(self.groups, plan.duals, resting, strict=True):
+            self.duals.append([])
+            for group in groups:
+                rest = read(out, found[1], "shift", group.at) if found else ZERO
+                y = group.read([repaired(block) for block in blocks] if is_repaired else blocks)
+                y = y.map(lambda entry, rest=rest: rest + (entry - rest) * SHRINK.at())
+                self.duals[-1].append(self._feasible(group, y))
+        self.extra_sizes: dict[tuple[int, int, int], Expr] = {}  # of a pivot's dual, which is as doubtful as its force
+        self.conjugates: dict[tuple[int, int], Expr] = {}
+
+    def _snapped(self, u: Coordinate) -> Expr:
+        """A fixed value is returned with all its digits, so it is scored with them."""
+        if self.plan.dtype == "float64" or not (u.low.free and u.high.free):
+            return u.value
+        return where((u.low >= u.high) & (abs(u.value - u.low) <= SINGLE_STEP * abs(u.low)), u.low, u.value)
 
     def count(self, space: Axes, quantity: str, value: Expr) -> None:
         if value is not ZERO:
             self.parts[space, quantity].append(value)
-            if quantity == "dual":
-                self.parts[space, "dual_magnitude"].append(abs(value))
 
     def _feasible(self, group: Group, y: Vector) -> Vector:
         atom = group.term.atom
         y = atom.into_domain(y, group.weight(self.out), group.parameters(self.out))
         return group.stored(self.out, y) if atom.describe().costly or group.is_looped else y
 
-    def _forces(self, unknowns: Collection[str], absolute: bool = False) -> Mapping[Entry, list[Expr]]:
-        """The addends of `K^T y`, or of `|K|^T |y|`, for at least these unknowns."""
-        seeds = [
-            (member.node, member.at, abs(entry) if absolute else entry)
-            for own, duals in zip(self.groups, self.duals, strict=True)
-            for group, y in zip(own, duals, strict=True)
-            for member, entry in zip(group.members, y.entries, strict=True)
-            if not member.node.unknowns.isdisjoint(unknowns)
-        ]
-        return adjoint(self.out, seeds, absolute)
+    def _forces(self, unknowns: Collection[str]) -> tuple[dict[Entry, Expr], dict[Entry, Expr]]:
+        """The part of the force that shrinks with the duals, and `|K|^T |y| + |c|`, for at least these unknowns."""
+        seeds, sizes = list(self.cancelled), [(node, at, abs(weight)) for node, at, weight in self.linear]
+        for t, (groups, duals) in enumerate(zip(self.groups, self.duals, strict=True)):
+            for g, (group, y) in enumerate(zip(groups, duals, strict=True)):
+                for m, (member, entry) in enumerate(zip(group.members, y.entries, strict=True)):
+                    if not member.node.unknowns.isdisjoint(unknowns):
+                        seeds.append((member.node, member.at, entry))
+                        sizes.append((member.node, member.at, abs(entry) + self.extra_sizes.get((t, g, m), ZERO)))
+        forces, absolute = adjoint(self.out, seeds), adjoint(self.out, sizes, absolute=True)
+        size = {entry: add_up(absolute.get(entry, [])) for entry in self.unknowns}
+        if any(not isinstance(stage.op, SparseInput) for stage in self.plan.layout.on_host):
+            # A transform spreads the rounding of its largest entries over all.
+            size = {e: size[e] + k.over("max", self._space(e), size[e]) for e in size}
+        return {entry: -add_up(forces.get(entry, [])) for entry in self.unknowns}, size
 
-    def _pull(self, entry: Entry, forces: Mapping[Entry, list[Expr]]) -> Expr:
-        return -add_up([*forces.get(entry, []), *self.fixed.get(entry, [])])
+    def _space(self, entry: Entry) -> Axes:
+        return self.plan.layout.space(entry.node.axes)
 
-    def _least(self, entry: Entry, pull: Expr) -> tuple[Expr, Expr]:
-        """The least `G(u) - pull * u` without the part of `pull` that would make it infinite, and that part."""
-        u, (name,) = self.unknowns[entry], entry.node.unknowns
-        best = clip(u.centre + pull * (1 / u.curvature), u.low, u.high) if u.curvature is not ZERO else ZERO
+    def _least(self, entry: Entry, force: Expr) -> tuple[Expr, Expr, Expr]:
+        """Where `G(u) - force * u` is least, that value, and the excess, for which the iterate is taken instead."""
+        u, (name,), here = self.unknowns[entry], entry.node.unknowns, self.point[entry]
+        best = k.clip(u.centre + force * (1 / u.curvature), u.low, u.high) if u.curvature is not ZERO else here
         excess = ZERO
         if name not in self.strict:
-            end, flat = where(pull > 0, u.high, u.low), ~(u.curvature > 0)
-            finite = FALSE if u.low is -INF and u.high is INF else abs(end) < INF
-            excess = ZERO if name in self.bounded else where(flat & ~finite, pull, 0.0)
-            best = where(flat, where(finite, end, 0.0), best)
-        return 0.5 * u.curvature * (best - u.centre) * (best - u.centre) - pull * best, excess
+            end, flat = where(force > 0, u.high, u.low), ~(u.curvature > 0)
+            reach = nearness_of(u.block).at() + NEAR_TRAVEL * abs(here - level_of(u.block).at())
+            near = (
+                FALSE if u.low is -INF and u.high is INF else TRUE if name in self.bounded else abs(end - here) <= reach
+            )
+            excess = ZERO if name in self.bounded else where(flat & ~near, force, 0.0)
+            best = where(flat, where(near, end, here), best)
+        return best, 0.5 * u.curvature * (best - u.centre) * (best - u.centre) - force * best, excess
 
-    def _count_excess(self, space: Axes, excess: Vector, pull: Vector) -> None:
-        """`pull` is the part of the offending vector that shrinks with the duals."""
-        squared, along = excess.dot(excess), excess.dot(pull)
-        self.count(space, "excess", excess.map(lambda e: where(abs(e) < INF, abs(e), INF)).reduce("max"))
-        self.count(space, "overshoot", where(squared > 0, where(along > squared, squared / along, 1.0), 0.0))
+    def _cushion(self, group: Group, y: Vector, sizes: Vector) -> tuple[Expr, Expr]:
+        """Whether the dual can take up the doubt of forces of these sizes, and the most its conjugate then is."""
+        atom, weight, known = group.term.atom, group.weight(self.out), group.parameters(self.out)
+        doubts = sizes.scaled(ROUNDING.at())
+        probes = [y.map(lambda entry, doubt: entry + k.with_sign(doubt, entry), doubts)]
+        if isinstance(atom, Epigraph):  # only its first entry moves, and a cone widens as that falls
+            probes = [y.plus(doubts)]
+        elif atom.describe().trend != "even":
+            probes = [y.plus(doubts), y.plus(doubts.scaled(-ONE))]
+        probes = [group.stored(self.out, probe) if group.is_looped else probe for probe in probes]
+        inside = [self._feasible(group, probe) for probe in probes]
+        offsets = sizes.dot(group.offsets(self.out).map(abs))
+        self.count(group.space, "magnitude", offsets)
+        fits = functools.reduce(Expr.__and__, map(_all_equal, probes, inside))
+        if isinstance(atom, Epigraph):  # the other entries follow by a relative change, as rounding has moved them
+            fits = equal(probes[0].entries[0], inside[0].entries[0])
+        return fits, fold("max", (atom.conjugate(probe, weight, known) for probe in inside))
 
     def pivot(self, pivot: Pivot) -> None:
-        forces, duals = self._forces([pivot.unknown]), self.duals[pivot.term]
-        wanted = [list(y.entries) for y in duals]
-        for entry, (g, m, factor) in pivot.reads.items():
-            value, excess = self._least(entry, self._pull(entry, forces))
-            wanted[g][m] += excess / factor
-            self.count(self.groups[pivot.term][g].members[m].space, "dual", value)
+        (shrinking, sizes), duals = self._forces([pivot.unknown]), self.duals[pivot.term]
         for g, group in enumerate(self.groups[pivot.term]):
-            y = group.stored(self.out, Vector(tuple(wanted[g]), duals[g].loops))
-            duals[g] = self._feasible(group, y)
-            pinned = [m for own, m, _ in pivot.reads.values() if own == g]
-            lost = y.map(lambda a, b: where(equal(a, b), 0.0, a - b), duals[g])
-            lost = Vector(tuple(e if m in pinned else ZERO for m, e in enumerate(lost.entries)), y.loops)
-            self._count_excess(group.space, lost, y)
-            for entry, (own, m, factor) in pivot.reads.items():
-                if own == g:
-                    self._count_residual(entry, lost.entries[m] * factor, [y.entries[m] * factor])
+            reads = {entry: (m, factor) for entry, (own, m, factor) in pivot.reads.items() if own == g}
+            wanted, moves, kept = list(duals[g].entries), [ZERO] * len(group.members), {}
+            for entry, (m, factor) in reads.items():
+                force = shrinking[entry] - add_up(self.fixed.get(entry, []))
+                excess = self._least(entry, force)[2]
+                wanted[m], kept[entry] = wanted[m] + excess / factor, force - excess
+                moves[m] = self.extra_sizes[pivot.term, g, m] = sizes[entry] / abs(factor)
+            if not reads:
+                continue
+            asked = group.stored(self.out, Vector(tuple(wanted), duals[g].loops))
+            y = duals[g] = self._feasible(group, asked)
+            fits, self.conjugates[pivot.term, g] = self._cushion(group, y, Vector(tuple(moves), y.loops))
+            for entry, (m, factor) in reads.items():
+                lost = where(equal(asked.entries[m], y.entries[m]), 0.0, asked.entries[m] - y.entries[m]) * factor
+                self.unknown(entry, kept[entry] + lost, asked.entries[m] * factor, sizes[entry], fits)
 
-    def _count_residual(self, entry: Entry, excess: Expr, forces: Sequence[Expr]) -> None:
-        u = self.unknowns[entry]
-        space, size = u.block.field(u.at).axes, add_up(map(abs, forces))
-        self.count(space, "dual", -excess * u.value)
-        self.count(space, "slack", abs(excess * u.value))
-        self.count(space, "residual", excess * excess)
-        self.count(space, "force", size * size)
-
-    def term(self, group: Group, y: Vector, label: int, own: Vector | None = None) -> None:
+    def term(self, group: Group, y: Vector, label: int, conjugate: Expr | None, own: Vector | None = None) -> None:
         """Its energy, and its part of the dual value at `y`.
 
         `own` is the iterate's dual, before any pivot. What a pivot costs is the unknown's fault, and no lag.
         """
-        atom, weight, known, offsets = (
-            group.term.atom,
-            group.weight(self.out),
-            group.parameters(self.out),
-            group.offsets(self.out),
-        )
+        atom, out, space = group.term.atom, self.out, group.space
+        weight, known, offsets = group.weight(out), group.parameters(out), group.offsets(out)
         z = group.vector(lambda member: self.forward(member.node, member.at)).plus(offsets)
         value, violation = atom.value(z, known), atom.violation(z, known)
         energy = value if value is ZERO else where(weight > 0, weight * value, 0.0)
-        self.count(group.space, "energy", energy)
-        self.count(group.space, "dual", -atom.conjugate(y, weight, known))
-        self.count(group.space, "dual", y.dot(offsets))
+        conjugate = atom.conjugate(y, weight, known) if conjugate is None else conjugate
+        self.count(space, "energy", energy)
+        self.count(space, "dual", y.dot(offsets) - conjugate)
+        self.count(space, "magnitude", y.map(abs).dot(offsets.map(abs)) + abs(conjugate))
+        self.count(space, "mismatch", energy + conjugate - y.dot(z))
         if own is not None:
-            self.count(group.space, "lag", abs(energy + atom.conjugate(own, weight, known) - own.dot(z)))
-        if violation is not ZERO:
-            violation = where(weight > 0, violation, 0.0)
+            self.count(space, "lag", abs(energy + atom.conjugate(own, weight, known) - own.dot(z)))
+        if violation is ZERO:
+            return
+        violation = where(weight > 0, violation, 0.0)
+        self.count(space, f"violation {label}", violation)
+        if label >= 0:  # the primal step meets the others
             extent = group.vector(lambda member: self.extent(member.node, member.at))
-            size = extent.map(lambda a, b: maximum(a, abs(b)), offsets).reduce("max")
-            self.count(group.space, f"violation {label}", violation)
-            self.count(group.space, f"size {label}", fold("max", [size, *map(abs, known)]))
-            if label >= 0:
-                self.count(group.space, "penalty", violation * y.norm())
+            size = fold("max", [extent.map(lambda a, b: maximum(a, abs(b)), offsets).reduce("max"), *map(abs, known)])
+            size = where(known[0] > 0, known[0], size) if atom.describe().has_radius else size
+            row = group.vector(lambda member: self.row_sum(member.node, member.at)).reduce("max")
+            self.count(space, f"relative {label}", where(violation > 0, violation / row, 0.0))
+            self.count(space, f"size {label}", where(row > 0, size / row, 0.0))
+            self.count(space, "penalty", violation * y.norm())
 
-    def absorbed(self, group: Group, pulls: dict[Entry, Expr], label: int) -> None:
-        """Gives the group a dual of its own, and takes that off the pulls on its unknowns."""
+    def absorbed(self, group: Group, forces: dict[Entry, Expr], sizes: Mapping[Entry, Expr], label: int) -> Expr:
+        """Gives the group a dual of its own, and takes that off the forces. Returns whether it takes the doubt too."""
         atom, weight, known = group.term.atom, group.weight(self.out), group.parameters(self.out)
-        factors, offsets = coefficients(self.out, group), group.offsets(self.out)
-        net = {
-            s: pulls[s] - u.curvature * (u.value - u.centre) for own in factors for s in own for u in [self.unknowns[s]]
+        factors, traits = coefficients(self.out, group), atom.describe()
+        springs = {
+            s: self.unknowns[s].curvature * (self.point[s] - self.unknowns[s].centre) for f in factors for s in f
         }
-        lengths = [add_up(a * a for a in own.values()) for own in factors]
-        shares = (
-            where(n > 0, add_up(a * net[s] for s, a in own.items()) / n, 0.0)
-            for own, n in zip(factors, lengths, strict=True)
-        )
-        wanted = Vector(tuple(shares), offsets.loops)
-        wanted = group.stored(self.out, wanted) if group.is_looped else wanted
-        y = atom.into_domain(wanted, weight, known)
-        rest = {}
-        for own, length, asked, given in zip(factors, lengths, wanted.entries, y.entries, strict=True):
+        wanted = absorbed_dual(self.out, group, {s: forces[s] - spring for s, spring in springs.items()})
+        y, rest = atom.into_domain(wanted, weight, known), {}
+        for own, asked, given in zip(factors, wanted.entries, y.entries, strict=True):
             for source, a in own.items():
-                rest[source] = pulls[source] - a * given
-                if len(own) == 1:  # where the atom takes all of the pull, rounding must not leave a trace of it
-                    spring = pulls[source] - net[source] if self.unknowns[source].curvature is not ZERO else ZERO
-                    rest[source] = where(equal(asked, given) & (length > 0), spring, rest[source])
-        source, u = next((s, self.unknowns[s]) for s in rest)
-        if (
-            isinstance(atom, Each)
-            and len(rest) == 1
-            and (u.low is not -INF or u.high is not INF or lengths[0].op != "const")
-        ):
-            y, rest[source] = self._or_slope(group, source, y, rest[source], pulls[source])
-        pulls |= rest
-        self.term(group, y, label)
+                rest[source] = forces[source] - a * given
+                if len(own) == 1:  # where the atom takes all of the force, what rounding leaves is part of the doubt
+                    rest[source] = where(equal(asked, given) & (a * a > 0), springs[source], rest[source])
+        (source, a), *_ = factors[0].items()
+        u = self.unknowns[source]
+        if isinstance(atom, Each) and len(rest) == 1 and (u.low is not -INF or u.high is not INF or a.op != "const"):
+            y, rest[source] = self._or_slope(group, source, y, rest[source], forces[source])
+        forces |= rest
+        fits, conjugate = FALSE, None
+        moves = Vector(
+            tuple(add_up(where(a * a > 0, sizes[s] / abs(a), 0.0) for s, a in f.items()) for f in factors), y.loops
+        )
+        if traits.is_set:  # a ball or the simplex
+            reach = group.offsets(self.out).map(lambda b: abs(b) + (known[0] if traits.has_radius else ONE))
+            self.count(group.space, "magnitude", moves.dot(reach))
+        elif len(rest) == len(factors) and not group.term.unknowns <= self.bounded:
+            fits, conjugate = self._cushion(group, y, moves)
+            fits &= a * a > 0
+        self.term(group, y, label, conjugate)
+        return fits
 
-    def _or_slope(self, group: Group, source: Entry, y: Vector, rest: Expr, pull: Expr) -> tuple[Vector, Expr]:
+    def _or_slope(self, group: Group, source: Entry, y: Vector, rest: Expr, force: Expr) -> tuple[Vector, Expr]:
         """Where a bound holds the unknown or its factor is zero, the atom's own slope is the better dual."""
         atom, weight, known = group.term.atom, group.weight(self.out), group.parameters(self.out)
         assert isinstance(atom, Each)
         a, (b,) = coefficients(self.out, group)[0][source], group.offsets(self.out).entries
-        other = atom.f.into_domain(weight * atom.f.slope(a * self.unknowns[source].value + b, known), weight, known)
+        other = atom.f.into_domain(weight * atom.f.slope(a * self.point[source] + b, known), weight, known)
 
         def worth(dual: Expr, left: Expr) -> tuple[Expr, Expr]:
-            value, excess = self._least(source, left)
+            _, value, excess = self._least(source, left)
             return value + dual * b - atom.f.conjugate(dual, weight, known), abs(excess)
 
         # With a factor of zero both have the same excess, and the estimate that ends the run needs the better one.
-        (offered, its_excess), (held, excess) = worth(other, pull - a * other), worth(y.entries[0], rest)
+        (offered, its_excess), (held, excess) = worth(other, force - a * other), worth(y.entries[0], rest)
         better = ((its_excess < excess) | (equal(its_excess, excess) & (offered > held))) & (abs(other) < INF)
-        return Vector.of(where(better, other, y.entries[0])), where(better, pull - a * other, rest)
+        return Vector.of(where(better, other, y.entries[0])), where(better, force - a * other, rest)
 
-    def unknown(self, entry: Entry, u: Coordinate, pull: Expr, forces: Sequence[Expr], sizes: Sequence[Expr]) -> None:
-        value, excess = self._least(entry, pull)
-        self.count(u.block.field(u.at).axes, "dual", value)
-        if excess is not ZERO:
-            self._count_residual(entry, excess, [*sizes, *self.fixed.get(entry, [])])
-            self._count_excess(u.block.field(u.at).axes, Vector.of(excess), Vector.of(-add_up(forces)))
+    def unknown(self, entry: Entry, force: Expr, shrinking: Expr, size: Expr, is_sure: Expr) -> None:
+        """G's part of the dual value. `is_sure` says where a term has taken up the doubt."""
+        u, (name,), here, space = self.unknowns[entry], entry.node.unknowns, self.point[entry], self._space(entry)
+        best, value, excess = self._least(entry, force)
+        mismatch = (here - best) * (0.5 * u.curvature * ((here - u.centre) + (best - u.centre)) - force)
+        flat, doubt, reach = ~(u.curvature > 0), ROUNDING.at() * size, abs(best)
+        if name in self.bounded - self.strict and u.low is not -INF:
+            reach = maximum(abs(u.low), abs(u.high))
+        elif u.curvature is not ZERO:
+            reach += where(flat, 0.0, doubt * (1 / u.curvature))
+        self.count(space, "dual", value)
+        self.count(space, "mismatch", mismatch)
+        self.count(space, "magnitude", abs(value) + (size + abs(force)) * reach)
+        if name not in self.strict and (u.low is not -INF or u.high is not INF):
+            self.count(space, "range_cost", where(flat, mismatch, 0.0))
+        if name in self.bounded:
+            return
+        doubt = where(is_sure, 0.0, doubt)
+        up = where(flat & (u.high > best), maximum(force + doubt, 0.0), 0.0)
+        down = where(flat & (u.low < best), maximum(doubt - force, 0.0), 0.0)
+        gains = where(up > 0, up * (u.high - best), 0.0) + where(down > 0, down * (best - u.low), 0.0)
+        squared, along = excess * excess, excess * shrinking
+        self.count(space, f"left_force {u.block.name}", up + down)
+        self.count(space, "left_cost", gains)
+        self.count(space, "left_moment", (up + down) * abs(best))
+        self.count(space, "left_share", where(up + down > 0, (up + down) / (ROUNDING.at() * size), 0.0))
+        self.count(space, "overshoot", where(squared > 0, where(along > squared, squared / along, 1.0), 0.0))
+        self.count(space, "slack", abs(excess * (here - level_of(u.block).at())))
+        self.count(space, "residual", squared)
+        self.count(space, "force", size * size)
 
-    def build(self) -> Certificate:
+    def _primal_side(self) -> None:
         plan, out = self.plan, self.out
-        pivots, iterates = choose_pivots(plan, self.bounded), [list(duals) for duals in self.duals]
-        for pivot in pivots:
-            self.pivot(pivot)
-        forces = self._forces(plan.primals)
-        # Stencils show their addends one by one; a staged operator's have cancelled by the time they are stored.
-        open_ended = set(plan.primals) - self.bounded - {pivot.unknown for pivot in pivots}
-        staged = out.taps.stages(piece.node for term in plan.saddle.duals for piece in term.pieces)
-        sizes = self._forces(open_ended, absolute=True) if staged else forces
-        pulls = {entry: self._pull(entry, forces) for entry in self.unknowns}
-        for k, term in enumerate(plan.saddle.absorbed, 1):
-            for group in plan.groups(term):
-                self.absorbed(group, pulls, -k)
-        for k, groups in enumerate(self.groups):
-            for group, y, own in zip(groups, self.duals[k], iterates[k], strict=True):
-                self.term(group, y, k, own)
+        restricted = [t for t in plan.saddle.duals if t.atom.describe().is_set or t.atom.describe().half_line]
         for entry, u in self.unknowns.items():
-            space = u.block.field(u.at).axes
-            self.count(space, "energy", 0.5 * u.curvature * (u.value - u.centre) * (u.value - u.centre))
-            self.count(
-                space,
-                "violation -0",
-                fold(
-                    "max",
-                    [end - other for end, other in ((u.low, u.value), (u.value, u.high)) if INF not in (-end, other)]
-                    or [ZERO],
-                ),
-            )
-            if not any(entry in pivot.reads for pivot in pivots):
-                self.unknown(entry, u, pulls[entry], forces.get(entry, []), sizes.get(entry, []))
-        for node, at, weight in linear_seeds(plan, out):
+            space, here = self._space(entry), self.point[entry]
+            outside = [end - other for end, other in ((u.low, here), (here, u.high)) if INF not in (-end, other)]
+            self.count(space, "energy", 0.5 * u.curvature * (here - u.centre) * (here - u.centre))
+            self.count(space, "violation -0", fold("max", outside or [ZERO]))
+            if any(entry.node.unknowns <= term.unknowns for term in restricted):
+                self.count(space, f"highest {u.block.name}", here)
+                self.count(space, f"lowest {u.block.name}", -here)
+        for node, at, weight in self.linear:
             constant = weight * read(out, offset(node), "shift", at) if offset(node) != ops.ZERO else ZERO
             self.count(plan.layout.space(node.axes), "energy", weight * self.forward(node, at) + constant)
             self.count(plan.layout.space(node.axes), "dual", constant)
+            self.count(plan.layout.space(node.axes), "magnitude", abs(constant))
+
+    def build(self) -> Certificate:
+        plan, pivots = self.plan, choose_pivots(self.plan, self.bounded)
+        iterates = [list(duals) for duals in self.duals]
+        for pivot in pivots:
+            self.pivot(pivot)
+        others = [entry for entry in self.unknowns if not any(entry in pivot.reads for pivot in pivots)]
+        shrinking, sizes = self._forces({name for entry in others for name in entry.node.unknowns})
+        forces = {entry: shrinking[entry] - add_up(self.fixed.get(entry, [])) for entry in others}
+        sure: dict[Entry, Expr] = {}
+        for label, term in enumerate(plan.saddle.absorbed, 1):
+            for group in plan.groups(term):
+                sources: Sequence[Entry] = [source for own in coefficients(self.out, group) for source in own]
+                sure |= dict.fromkeys(sources, self.absorbed(group, forces, sizes, -label))
+        for t, groups in enumerate(self.groups):
+            for g, group in enumerate(groups):
+                self.term(group, self.duals[t][g], t, self.conjugates.get((t, g)), iterates[t][g])
+        for entry in others:
+            self.unknown(entry, forces[entry], shrinking[entry], sizes[entry], sure.get(entry, FALSE))
+        self._primal_side()
         totals, quantities = [], {}
-        for k, ((space, quantity), values) in enumerate(self.parts.items()):
-            reduction: Reduction = "max" if quantity.split()[0] in MAXIMA else "sum"
-            field = Field(f"{quantity.split()[0]}{k}", (), "float64")
+        for number, ((space, quantity), values) in enumerate(self.parts.items()):
+            reduction: k.Reduction = "max" if quantity.split()[0] in MAXIMA else "sum"
+            field = Field(f"{quantity.split()[0]}{number}", (), "float64")
             totals.append((space, Total(field, reduction, fold(reduction, values))))
             quantities[field] = quantity
-        out.emit("gap", totals=totals)
-        return Certificate(out.steps, quantities)
+        self.out.emit("gap", totals=totals)
+        return Certificate(self.out.steps, quantities)
 
 
-def certificate(plan: Plan, strict: frozenset[str], bounded: frozenset[str]) -> Certificate:
-    """`strict` names the unknowns whose curvature is positive everywhere, `bounded` all whose G* is finite."""
-    return _Builder(plan, strict, bounded).build()
+def certificate(plan: Plan, strict: frozenset[str], bounded: frozenset[str], is_repaired: bool = False) -> Certificate:
+    """`strict` names the unknowns with curvature everywhere, `bounded` those too and all in a tight range."""
+    return _Builder(plan, strict, bounded, is_repaired).build()

@@ -1,55 +1,60 @@
-"""Solves a convex energy: iterate, test, adapt, and go over to float64 if float32 runs out."""
+"""The engine for a convex energy: a primal-dual method, its stopping test, and the proofs that end a run."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from types import TracebackType
+from typing import ClassVar
 
 import numpy as np
 
 from proxlang.engines.saddle.balance import Scales
 from proxlang.engines.saddle.certificate import certificate
-from proxlang.engines.saddle.choice import METHODS, choose_method
+from proxlang.engines.saddle.choice import METHODS, choose_method, explain_method, successor
 from proxlang.engines.saddle.iteration import settling
 from proxlang.engines.saddle.measure import Gauge, Measure
 from proxlang.engines.saddle.plan import plan_for
-from proxlang.engines.saddle.session import OutOfRange, Session
+from proxlang.engines.saddle.proof import LEAST_PRODUCTS, NOT_CLOSED, TOO_EARLY, Prover
+from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.stepsizes import step_sizes
 from proxlang.engines.saddle.survey import check_data, survey
 from proxlang.engines.saddle.verdict import Verdict
-from proxlang.errors import InputError
+from proxlang.graph import ops
 from proxlang.graph.axes import Array
-from proxlang.graph.energy import Energy
+from proxlang.graph.energy import Constraint, Domain, Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Step
+from proxlang.run import precision
+from proxlang.run.audit import moved_inside
 from proxlang.run.checkpoint import Checkpoint, State, field_state, restore_fields
+from proxlang.run.gap import Yardstick
+from proxlang.run.loop import FAILURES, Engine, Standing, iterate, run
+from proxlang.run.loop import Keep as Keep
 from proxlang.run.monitor import Monitor
+from proxlang.run.noise import add_noise
 from proxlang.run.options import Options
 from proxlang.run.result import Outcome
-from proxlang.run.written import violation
+from proxlang.run.written import scored, violation
 from proxlang.split.explain import describe
 from proxlang.split.splitter import split
 
-SINGLE_TOLERANCE = 1e-6  # float32 seldom certifies less
-MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
-Keep = Callable[[bool], None]  # offers a checkpoint; told whether the run is about to end
+STEP_SCALES, WARM_STEP = "#step_scales", "#warm_step"  # among the arrays of a warm start
+FIRST_NAMES = {"#scales": STEP_SCALES, "#pace": WARM_STEP}  # as the checkpoints of the first release have them
+QUICKLY_SCORED = 1 << 14  # unknowns; of more, NumPy takes as long for the written energy as a stretch of iterations
+GUESS_NOISE = 1e-4  # of the spread of an unknown: a guess that is the optimum itself would be no poor point
+INFEASIBLE = "no point meets the constraints: a combination of them, which was checked, contradicts itself"
+UNBOUNDED = "the energy falls without end along a direction that keeps the constraints, which was checked"
 
 
-@dataclass
-class Leg:
-    """One call of `converge`."""
+class ConvexSolver(Engine):
+    """Outer loops drive one of these, and may change its inputs between calls of `converge`."""
 
-    verdict: Verdict
-    first: int  # the iterations before it
-    changed_at: int = 0  # when the method or the precision last changed
-
-
-class ConvexSolver:
-    """Strategies for non-convex models drive one of these, and may change its inputs between calls of `converge`."""
+    pauses: ClassVar[bool] = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options, monitor: Monitor) -> None:
         self.energy, self.options, self.monitor = energy, options, monitor
@@ -59,32 +64,38 @@ class ConvexSolver:
         self.infeasible = check_data(self.saddle, evaluate)
         self.survey = survey(self.saddle, evaluate)
         self.method_name = choose_method(self.saddle, self.survey, evaluate, options)
-        self._batch = 4
+        self.bound: float | None = None
+        self.yardstick, self._why_no_bound = Yardstick(), TOO_EARLY  # as of the latest test
         self._pending = np.zeros((0, 1))  # the schedule up to the next stopping test
         self._saved: State | None = None
-        self._leg: Leg | None = None
+        self._saved_solve: State | None = None  # of the `converge` that is to go on
+        self._is_solving = self._is_resumed = False
 
     @property
     def first_dtype(self) -> str:
-        return self.options.dtype or ("float64" if 0 < self.options.tol < SINGLE_TOLERANCE else "float32")
+        found = zip(self.survey.levels.values(), self.survey.primal_scales, strict=True)
+        coarse = any(precision.too_coarse(abs(level), spread, max(self.options.tol, 1e-4)) for level, spread in found)
+        return precision.first_dtype(self.options, self._saved and self._saved["dtype"], coarse and not self._saved)
 
     def explain(self) -> str:
-        lines = [describe(self.saddle), f"Method: {self.method_name}", f"  {METHODS[self.method_name].description}"]
-        if self.options.method is None and self.method_name in ("primal-dual", "accelerated"):
-            lines.append("  It hands over to the method 'restarted' if it slows down.")
-        return "\n".join(lines)
+        method = explain_method(self.method_name, self.saddle, self.evaluate, self.options)
+        return "\n".join([describe(self.saddle), *method])
 
     def kernels(self) -> list[Step]:
         plan = plan_for(self.saddle, self.first_dtype)
-        check = plan.build(certificate, self.survey.strict, self.survey.bounded)
+        check = plan.build(certificate, self.survey.strict, self.survey.bounded, False)
         return [*plan.build(step_sizes).refresh, *METHODS[self.method_name].kernels(plan, self.evaluate), *check.steps]
 
     def __enter__(self) -> ConvexSolver:
-        """Allocates, compiles, and starts from `options.start` or from a guess."""
-        if self._saved:
-            self._restore(self._saved)
-        else:
-            self._open(self.first_dtype, {**self.survey.start, **(self.options.start or {})})
+        """Allocates, compiles, and starts from what was saved, from `options.start` or from a guess."""
+        saved, state = self._saved, {**self.survey.start, **(self.options.start or {})}
+        if saved:
+            self.method_name = self.options.method or saved["method"]
+            state = {**saved["blocks"], STEP_SCALES: saved["scales"]}
+        state = {FIRST_NAMES.get(name, name): value for name, value in state.items()}
+        precision.in_range(lambda dtype: self._open(dtype, state), self.first_dtype, self.options)
+        if saved:
+            self.recall(saved)
         self._saved = None
         self.survey = replace(self.survey, start=dict.fromkeys(self.survey.start, np.zeros(())))  # frees the guesses
         return self
@@ -93,19 +104,20 @@ class ConvexSolver:
         self.session.workspace.close()
 
     def _open(self, dtype: str, state: Mapping[str, Array]) -> None:
-        self.session = Session(plan_for(self.saddle, dtype), self.evaluate, self.options, self.monitor)
+        self.dtype, self.session = (
+            dtype,
+            Session(plan_for(self.saddle, dtype), self.evaluate, self.options, self.monitor),
+        )
         try:
             self.session.set_state(state)
-            self.scales = Scales(self.session, self.survey, state.get("#scales"))
+            self.scales = Scales(self.session, self.survey, state.get(STEP_SCALES))
             self.method = METHODS[self.method_name](self.session, self.scales)
-            self.method.resume(state.get("#pace"))
+            self.method.resume(state.get(WARM_STEP))
             self.session.program(self.method.steps)
             self.gauge = Gauge(self.session, self.survey)
-        except OutOfRange as error:
+        except precision.OutOfRange:
             self.session.workspace.close()
-            if self.options.dtype:
-                raise InputError(f"{error}, which float32 cannot work with; use float64") from None
-            self._open("float64", state)
+            raise
 
     def _other_fields(self) -> list[Field]:
         blocks = {field for blocks in self.session.plan.state for block in blocks for field in block.fields}
@@ -113,29 +125,21 @@ class ConvexSolver:
 
     def state(self) -> State:
         """All that a checkpoint needs to go on as if nothing had happened."""
-        session, leg = self.session, self._leg
+        session = self.session
         return {
             "method": self.method_name,
-            "dtype": session.plan.dtype,
+            "dtype": self.dtype,
             "blocks": {name: functools.partial(session.get, block) for name, block in session.blocks.items()},
             "fields": field_state(session.workspace, self._other_fields()),
             "scales": self.scales.logarithms,
             "numbers": self.method.numbers(),
-            "sizes": self.gauge.first_sizes,
             "pending": self._pending,
-            "leg": leg and {"first": leg.first, "changed_at": leg.changed_at, "verdict": leg.verdict.state()},
+            "solve": {**self._verdict.state(), "proofs": self._prover.state()} if self._is_solving else None,
         }
 
     def resume(self, saved: State | None) -> None:
         """Call it before `with`. The next `converge` then goes on with the one that was saved."""
         self._saved = saved
-
-    def _restore(self, saved: State) -> None:
-        options = self.options
-        self.method_name = options.method or saved["method"]
-        dtype = options.dtype or max(self.first_dtype, saved["dtype"])
-        self._open(dtype, {**saved["blocks"], "#scales": saved["scales"]})
-        self.recall(saved)
 
     def recall(self, saved: State) -> None:
         """What the method and the tests remember. Call it again after replacing the method or an input on resuming."""
@@ -143,114 +147,172 @@ class ConvexSolver:
             restore_fields(self.session.workspace, self._other_fields(), saved["fields"], self.session.sizes)
             self.method.restore(saved["numbers"])
             self._pending = saved["pending"][: max(1, self.monitor.iterations_left)]
-        self.gauge.first_sizes = dict(saved["sizes"])
-        if leg := saved["leg"]:
-            self._leg = Leg(self._verdict(self.options.tol), leg["first"], leg["changed_at"])
-            self._leg.verdict.restore(leg["verdict"])
+        self._saved_solve = saved.get("solve") or saved.get("leg")
 
     def warm_state(self) -> dict[str, Array]:
         """What a warm start needs besides the unknowns."""
-        return self.session.duals() | {"#scales": self.scales.logarithms, "#pace": np.array(self.method.pace)}
+        return self.session.duals() | {STEP_SCALES: self.scales.logarithms, WARM_STEP: np.array(self.method.warm_step)}
 
     def rebind(self, inputs: Mapping[str, Array]) -> None:
         """New values for some inputs. They must keep every bound finite and every curvature positive that was."""
         self.session.rebind(inputs)
         self.evaluate = self.session.evaluate
         self.scales.set(self.scales.logarithms)
-        self.gauge = Gauge(self.session, self.survey)
+        self.gauge.renew()
 
-    def _widen(self, keep: bool) -> None:
-        state = self.session.unknowns() | self.warm_state() if keep else survey(self.saddle, self.evaluate).start
-        self.session.workspace.close()
-        self._open("float64", state)
+    def plan(self, most: int) -> int:
+        """Outside `converge`, all of `most`."""
+        if not self._is_resumed:
+            self._pending = self.method.rows(
+                min(self._verdict.next_stretch(self.method.spacing), most) if self._is_solving else most
+            )
+        self._is_resumed = False
+        return min(len(self._pending), most)
 
-    def advance(self, count: int) -> None:
-        """At most `count` iterations, and at least one. They end on a point that meets the bounds."""
-        self._plan_stretch(count)
-        self._run_stretch(None)
+    def advance(self, count: int, last: bool | None = None) -> None:
+        """The last iteration ends on a point that meets the bounds."""
+        if last is None:
+            iterate(self, self.plan(max(1, min(count, self.monitor.iterations_left))), self.monitor)
+            return
+        batch, self._pending = self._pending[:count], self._pending[len(self._pending) if last else count :]
+        self.method.run(settling(batch) if last else batch)
+        if last:
+            self.method.settle()
 
-    def _plan_stretch(self, count: int) -> None:
-        self._pending = self.method.rows(max(1, min(count, self.monitor.iterations_left)))
+    def score(self) -> tuple[float, float]:
+        """The energy and the violation of the present state. It changes nothing."""
+        return self._as_written() if self.saddle.has_auxiliary else self.gauge.score()
 
-    def _run_stretch(self, keep: Keep | None) -> bool:
-        """Returns whether it ran to its end. If not, the checkpoint holds the state from before the last step."""
-        monitor, stop = self.monitor, None
-        while len(rows := self._pending):
-            stop = monitor.stop
-            if keep:
-                keep(bool(stop))
-            count = 1 if stop else self._batch
-            batch, self._pending = rows[:count], rows[:0] if stop else rows[count:]
-            started = monitor.seconds
-            self.method.run(batch if len(self._pending) else settling(batch))
-            self._batch = monitor.next_batch(len(batch), started)
-            monitor.iterations += len(batch)
-            monitor.beat()
-            if not len(self._pending):
-                self.method.settle()
-        return not stop
-
-    def _as_written(self, measure: Measure) -> Measure:
+    def _as_written(self) -> tuple[float, float]:
         """With auxiliary unknowns, the kernels see only a stand-in for the energy."""
         evaluate = self.evaluate.having(self.session.unknowns())
-        return replace(
-            measure, energy=evaluate.number(self.energy.objective), violation=violation(self.energy, evaluate)
+        return evaluate.number(self.energy.objective), violation(self.energy, evaluate)
+
+    def _new_verdict(self, tol: float, shift: float = 0.0) -> Verdict:
+        floor, bound = self.gauge.floor()
+        has_objective, bound = bool(self.energy.objective.unknowns), None if bound is None else bound + shift
+        return Verdict(
+            tol, bound, has_objective, floor + shift, self.gauge.constant + shift, lambda: self._spread(floor)
         )
 
-    def _may_restart(self) -> bool:
-        entries = sum(
-            math.prod(self.evaluate.sizes.whole(b.axes)) for blocks in self.session.plan.state for b in blocks
-        )
-        plain = type(self.method) in (METHODS["primal-dual"], METHODS["accelerated"])
-        return self.options.method is None and plain and entries <= MOST_ANCHORED
+    def _spread(self, floor: float) -> float:
+        """How far the first guess lies above the floor, whatever the run started from."""
+        guess = {name: np.array(value, float) for name, value in survey(self.saddle, self.evaluate).start.items()}
+        for primal, scale in zip(self.saddle.primals, self.survey.primal_scales, strict=True):
+            values, width = guess[primal.variable.name], GUESS_NOISE * scale
+            add_noise(values, primal.variable.axes, self.evaluate.sizes, width, seed=0)
+            values += width / 2
+        energy = self.evaluate.having(guess).number(self.energy.objective)
+        spread = energy - floor if floor > -math.inf else abs(energy - self.gauge.constant)
+        return spread if 0 < spread < math.inf else math.ulp(0.0)
 
-    def _verdict(self, tol: float) -> Verdict:
-        return Verdict(tol, self.gauge.at_zero(), bool(self.energy.objective.unknowns))
+    def judge(self, shift: float = 0.0, iterations: int = 0) -> tuple[Measure, float]:
+        """The present iterate alone and its error, for the energy plus `shift`. It leaves no bound."""
+        self.last, self.bound, verdict = self.gauge.measure(), None, self._new_verdict(self.options.tol, shift)
+        error = verdict.record(iterations, measure := self.last.shifted(shift))
+        self.yardstick = verdict.yardstick
+        return measure, error
 
     def converge(self, tol: float, limit: float = math.inf, report: bool = True, keep: Keep | None = None) -> str:
         """Iterates until the error is at most `tol`, or `limit` times. Sets `last` and `bound`; returns the status."""
-        resumed = self._leg is not None
-        self._leg = leg = self._leg or Leg(self._verdict(tol), self.monitor.iterations)
-        while True:
-            if not resumed:
-                left = limit - (self.monitor.iterations - leg.first)
-                self._plan_stretch(int(min(leg.verdict.next_stretch(self.method.spacing), left)))
-            resumed, is_whole = False, self._run_stretch(keep)
-            if status := self._test(leg, limit, report):
-                if keep and is_whole:
-                    keep(True)
-                self._leg = None
-                return status
+        verdict = self._verdict = self._new_verdict(tol)
+        verdict.first, self._prover, self._scored_at = self.monitor.iterations, Prover(verdict), 0
+        self._prover.attach(self.session, self.survey, self.gauge, verdict.bound)
+        self._floor, self._repairs = verdict.bound, report and not self.monitor.is_inner
+        if saved := self._saved_solve:
+            verdict.restore(saved)
+            self._prover.restore(saved.get("proofs", {}))
+        self._saved_solve, self._is_resumed, self._is_solving = None, bool(saved), True
+        try:
+            with contextlib.nullcontext() if report else self.monitor.inner():
+                return run(self, self.monitor, tol, limit=verdict.first + limit, keep=keep)
+        finally:
+            self._is_solving = False
 
-    def _test(self, leg: Leg, limit: float, report: bool) -> str | None:
-        """The status if the run ends here; otherwise it adapts the method."""
-        verdict, tol = leg.verdict, leg.verdict.tol
-        done, self.last = self.monitor.iterations - leg.first, self.gauge.measure()
-        error = verdict.record(done, self.last)
-        stop = self.monitor.stop or ("max_iter" if done >= limit else None)
-        if self.saddle.lifted and (error <= tol or stop):
-            self.last = self._as_written(self.last)
-            error = max(error, verdict.error(self.last))
-        self.bound = verdict.bound
-        if report:
-            self.monitor.report(self.last.energy, self.bound, error)
-        if error <= tol:
-            # Having stopped on residuals, a bound from far back would only look like a large gap.
-            self.bound = self.bound if verdict.gap_error(self.last) <= tol else None
+    def measure(self) -> Standing:
+        verdict, tol, stop = self._verdict, self._verdict.tol, self.monitor.stop
+        done = self._done = self.monitor.iterations - verdict.first
+        measure = self.last = self._measured = self.gauge.measure()
+        error = verdict.record(done, measure)
+        if failure := "diverged" if math.isnan(measure.energy) and not self.saddle.has_auxiliary else self._failure():
+            self.bound, self._written = None, self.score()
+            return Standing(self._written[0], None, math.inf, failure)
+        if self._repairs and self.energy.objective.unknowns:
+            error = self._prover.error(measure, done, error, is_last=stop == "max_iter")
+        if not self.saddle.has_auxiliary:
+            self._written = measure.energy, measure.violation
+        elif error <= tol or stop or done >= 2 * self._scored_at or self._size() <= QUICKLY_SCORED:
+            self._written, self._scored_at = self._as_written(), done
+            change = self._written[0] - measure.energy
+            self.last = replace(
+                measure, energy=self._written[0], gap=measure.gap + change, mismatch=measure.mismatch + change
+            )
+            error = max(error, verdict.error(self.last)) if error <= tol else error
+        # After a stop on the residuals, a bound from far back would only look like a large gap.
+        is_stale = error <= tol < verdict.gap_error(self.last) and bool(self.energy.objective.unknowns)
+        self.bound, self.yardstick = None if is_stale else verdict.bound, verdict.yardstick
+        self._why_no_bound = self._prover.reason or (NOT_CLOSED if error <= tol else TOO_EARLY)
+        self._successor = successor(self.method_name, self.method, done, error, tol, verdict.crawling(), self.options)
+        return Standing(self._written[0], self.bound, error, needs_digits=not self._successor and verdict.stalled())
+
+    def _size(self) -> int:
+        return sum(math.prod(self.evaluate.sizes.whole(variable.axes)) for variable in self.energy.variables)
+
+    def _failure(self) -> str | None:
+        """Growth is only the reason to look for a ray."""
+        verdict, prover, done = self._verdict, self._prover, self._done
+        if not self.energy.objective.unknowns:
+            is_plain = verdict.bound is not None and verdict.bound > self.gauge.constant
+            suspect = verdict.dual_runs_away(self.last) and prover.is_search_due(done)
+            return "infeasible" if is_plain or (suspect and prover.has_dual_ray(done)) else None
+        rises, falls = verdict.dual_runs_away(self.last), verdict.energy_runs_away()
+        if not (rises or falls) or not prover.is_search_due(done):
+            return None
+        has_ray = falls and prover.has_primal_ray(done)
+        if (has_ray or rises) and not prover.is_feasible:
+            status = self._feasibility(max(LEAST_PRODUCTS, done) * (8 if has_ray else 2))
+            if status == "infeasible":
+                return status
+            prover.is_feasible = status == "converged"
+        return "unbounded" if has_ray and prover.is_feasible else None
+
+    def _feasibility(self, iterations: int) -> str:
+        """The status of the constraints and the atoms' domains alone, from a start of their own."""
+        terms = [t for t in (*self.saddle.duals, *self.saddle.absorbed) if t.atom.describe().half_line]
+        domains = [
+            Constraint(None, ops.mul(ops.neg(ops.compare(term.weight, ">", ops.ZERO)), term.pieces[0].node), False)
+            for term in terms
+            if not any(name.startswith("#") for name in term.unknowns)
+        ]
+        if not (constraints := (*self.energy.constraints, *domains)):
             return "converged"
-        broken = math.isnan(self.last.energy) and not self.saddle.lifted
-        can_widen = self.options.dtype is None and self.session.plan.dtype == "float32" and not stop
-        if status := verdict.hopeless() or ("diverged" if broken and not can_widen else stop or self.monitor.stop):
-            return status
-        if not broken and self._may_restart() and verdict.crawling():
-            self.method_name, leg.changed_at = "restarted", done
+        energy, before = replace(self.energy, objective=ops.ZERO, constraints=constraints), self.monitor.iterations
+        options = replace(self.options, start=None, method=None, dtype="float64")
+        solver = ConvexSolver(energy, self.evaluate, options, self.monitor)
+        if solver.infeasible:
+            return "infeasible"
+        with self.monitor.inner(iterations), solver:
+            status = solver.converge(min(self._verdict.tol, precision.SINGLE_TOLERANCE))
+        self._verdict.first += self.monitor.iterations - before
+        return status
+
+    def adapt(self, standing: Standing) -> None:
+        if self._successor:
+            self.method_name, self._verdict.changed_at = self._successor, self._done
             self.method = METHODS[self.method_name](self.session, self.scales)
-        elif can_widen and (broken or verdict.stalled(leg.changed_at)):
-            self._widen(keep=not broken)
-            leg.changed_at = done
         else:
-            self.method.observe(done, error, self.last)
-        return None
+            self.method.observe(self._done, self._verdict.tests[-1].error, self._measured)
+
+    def widen(self) -> bool:
+        state = self.session.unknowns() | self.warm_state()
+        if not self.evaluate.team.all([np.isfinite(values).all() for values in state.values()]):
+            state = survey(self.saddle, self.evaluate).start
+        self.session.workspace.close()
+        self._open("float64", state)
+        if self._is_solving:
+            self._verdict.changed_at = self._done
+            self._prover.attach(self.session, self.survey, self.gauge, self._floor)
+        return True
 
     def _multipliers(self, state: Mapping[str, Array]) -> dict[str, Array]:
         found = {}
@@ -261,18 +323,32 @@ class ConvexSolver:
                 found[name] = np.array(self.evaluate.having({**state, **duals})(formula), np.float64)
         return found
 
+    def _within_bounds(self, unknowns: dict[str, Array]) -> None:
+        """Bounds that constraints have set hold to the last digit, as declared ones do."""
+        for primal in self.saddle.primals:
+            variable = primal.variable
+            if (primal.low, primal.high) != (variable.domain.low, variable.domain.high) and not variable.domain.axis:
+                bounded = replace(variable, domain=Domain(low=primal.low, high=primal.high))
+                if (moved := moved_inside(bounded, unknowns[variable.name], self.evaluate)) is not None:
+                    unknowns[variable.name] = moved
+
     def outcome(self, status: str) -> Outcome:
         """Ends the solve. Fields are freed as they are copied out, so that the copies add little to the peak memory."""
-        last = self._as_written(self.last) if self.saddle.lifted else self.last
         plan, workspace = self.session.plan, self.session.workspace
         workspace.keep_only([field for blocks in plan.state for block in blocks for field in block.fields])
         unknowns = self.session.unknowns()
         workspace.keep_only([field for blocks in plan.duals for block in blocks for field in block.fields])
         warm = self.warm_state() | {name: value for name, value in unknowns.items() if name.startswith("#")}
-        bound = None if status in ("infeasible", "unbounded") else self.bound
-        return Outcome(
-            status, unknowns, last.energy, bound, last.violation, self._multipliers(unknowns | warm), duals=warm
-        )
+        before, energy, broken = dict(unknowns), self.last.energy, self.last.violation
+        self._within_bounds(unknowns)
+        if self.saddle.has_auxiliary or (broken and any(unknowns[name] is not before[name] for name in before)):
+            again = scored(self.energy, self.evaluate, status, unknowns)
+            energy, broken = again.energy, again.violation
+        found = Outcome(status, unknowns, energy, None, broken, self._multipliers(unknowns | warm), duals=warm)
+        if status in FAILURES:
+            return replace(found, reason={"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}.get(status, ""))
+        why = "" if self.bound is not None else self._why_no_bound
+        return replace(found, lower_bound=self.bound, yardstick=self.yardstick, why_no_bound=why)
 
 
 def solve_convex(
@@ -281,9 +357,7 @@ def solve_convex(
     solver = ConvexSolver(energy, evaluate, options, monitor)
     if solver.infeasible:
         guess = {name: np.array(value) for name, value in solver.survey.start.items()}
-        at_guess = evaluate.having(guess)
-        written = at_guess.number(energy.objective), None, violation(energy, at_guess)
-        return Outcome("infeasible", guess, *written, reason=solver.infeasible)
+        return scored(energy, evaluate, "infeasible", guess, solver.infeasible)
     checkpoint = checkpoint or Checkpoint()
     solver.resume(checkpoint.take())
     with solver:

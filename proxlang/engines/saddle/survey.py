@@ -9,17 +9,26 @@ import numpy as np
 
 from proxlang.atoms.each import Each
 from proxlang.atoms.elementary import Square
+from proxlang.atoms.sets import Sign
+from proxlang.engines.saddle.pivots import resting_dual
 from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, Sizes, aligned
+from proxlang.graph.energy import Variable
 from proxlang.graph.evaluate import Evaluator
-from proxlang.graph.node import Node, walk
-from proxlang.machine import require_memory
+from proxlang.graph.node import Node, rewriter, walk
+from proxlang.memory import require_memory
+from proxlang.operators.convolution import Conv
 from proxlang.split.affine import offset, pointwise
-from proxlang.split.saddle import Check, Primal, Saddle
+from proxlang.split.saddle import Check, Primal, Saddle, Term
 
 SAMPLE = 4096
 EVEN_CURVATURE = 100  # beyond this ratio of curvatures, the smallest would slow an accelerated method down
+# A range is loose if it is wider than so many times the spread that the data suggests for its unknown. A picture's
+# full range is 4 to 30 times its spread. Where only the offsets of other terms give a hint, it must be far wider.
+NEAR, NEAR_BY_HINT = 64, 1000
+EXPLAINED = 0.7  # a constant is a guess only if it leaves less than this share of the data's root mean square
+WIDEST_CENTRED = 1e6  # a wider range stands for none, so its middle is no guess
 
 
 def _place(axes: Axes, failing: Array, sizes: Sizes) -> tuple[tuple[int, ...], str]:
@@ -72,8 +81,8 @@ def check_data(saddle: Saddle, evaluate: Evaluator) -> str | None:
     return failures[0][1] if failures else None
 
 
-def _sample(values: Array, axes: Axes, sizes: Sizes) -> Array:
-    """Finite entries from all over the array, without copying it."""
+def sample(values: Array, axes: Axes, sizes: Sizes) -> Array:
+    """Entries from all over the array, without copying it."""
     shape, slab = sizes.whole(axes), sizes.slab
     count = math.prod(shape)
     if axes and (count > SAMPLE or slab.axis in axes):
@@ -86,20 +95,44 @@ def _sample(values: Array, axes: Axes, sizes: Sizes) -> Array:
             values = slab.team.sum(np.where(owned, values[tuple(along * owned for along in index)], 0))
         else:
             values = values[tuple(index)]
-    values = np.asarray(values, np.float64).ravel()
+    return np.asarray(values, np.float64).ravel()
+
+
+def _finite_sample(node: Node, evaluate: Evaluator) -> Array:
+    values = sample(evaluate(node), node.axes, evaluate.sizes)
     return values[np.isfinite(values)]
 
 
-def _typical(node: Node, evaluate: Evaluator, about_mean: bool = False) -> float:
-    values = _sample(evaluate(node), node.axes, evaluate.sizes)
-    if not values.size:
-        return 0.0
-    largest = float(np.abs(values).max()) or 1.0
-    spread = float((values / largest).std()) if about_mean else 0.0
-    return largest * (spread if spread > 1e-12 else math.sqrt(np.mean((values / largest) ** 2)))
+def root_mean_square(values: Array) -> float:
+    largest = float(np.abs(values).max(initial=0.0))
+    return largest and largest * math.sqrt(np.mean((values / largest) ** 2))
 
 
-def _guess(primal: Primal, saddle: Saddle) -> Node:
+def _typical(node: Node, evaluate: Evaluator) -> float:
+    return root_mean_square(_finite_sample(node, evaluate))
+
+
+def _level_and_spread(values: Array) -> tuple[float, float]:
+    """A constant has its own size for a spread."""
+    level = float(values.mean()) if values.size else 0.0
+    spread = root_mean_square(values - level)
+    return (level, spread) if spread > 1e-12 * abs(level) else (level, abs(level))
+
+
+def target_of(term: Term, saddle: Saddle) -> Node:
+    """About where a term wants its argument."""
+    if not term.atom.describe().half_line:
+        return ops.ZERO
+    if term.parameters:
+        return term.parameters[0]
+    resting = resting_dual(saddle, term)
+    ratio = (
+        ops.neg(ops.div(term.weight, resting[1])) if resting and term.atom.describe().trend == "falling" else ops.ONE
+    )
+    return ops.where(ops.compare(ops.folded(ops.ABS, ratio), "<", ops.INF), ratio, ops.ONE)
+
+
+def _pointwise_guess(primal: Primal, saddle: Saddle) -> Node | None:
     if primal.centre != ops.ZERO:
         return primal.centre
     for term in (*saddle.absorbed, *saddle.duals):
@@ -108,20 +141,57 @@ def _guess(primal: Primal, saddle: Saddle) -> Node:
             if ops.literal(form.scale) and form.root != ops.ZERO:
                 return form.root
             if term.atom.describe().half_line and form.scale == ops.ONE:
-                return ops.broadcast(term.parameters[0] if term.parameters else ops.ONE, primal.variable.axes)
-    middle = ops.mul(ops.const(0.5), ops.add(primal.low, primal.high))
-    near = ops.compare(ops.folded(ops.ABS, ops.sub(primal.high, primal.low)), "<", ops.const(1e6))
-    return ops.where(near, middle, ops.folded(ops.MIN, ops.folded(ops.MAX, ops.ZERO, primal.low), primal.high))
+                return target_of(term, saddle)
+    return None
+
+
+def _response(node: Node, variable: Variable, value: float) -> Node:
+    """The node where the unknown is this constant, with the borders of convolutions left aside."""
+
+    def rule(part: Node) -> Node | None:
+        if isinstance(part.op, Conv) and part.unknowns:
+            return ops.mul(rewrite(part.args[0]), ops.total(part.args[1], part.args[1].axes))
+        return ops.broadcast(ops.const(value), variable.axes) if part == variable.node else None
+
+    rewrite = rewriter(rule)
+    return rewrite(node)
+
+
+def _constant_guess(primal: Primal, saddle: Saddle, evaluate: Evaluator) -> tuple[float, float] | None:
+    """The level and the spread that fixed entries suggest, or else the constant that fits a data term best."""
+    if primal.low.axes and primal.high.axes:
+        fixed = _finite_sample(ops.where(ops.compare(primal.low, ">=", primal.high), primal.low, ops.INF), evaluate)
+        if fixed.any():
+            return _level_and_spread(fixed)
+    for term in (*saddle.absorbed, *saddle.duals):
+        node = term.pieces[0].node
+        if term.unknowns != {primal.variable.name} or term.atom == Each(Sign(False)) or not node.unknowns:
+            continue
+        if (wanted := ops.sub(target_of(term, saddle), offset(node))) == ops.ZERO:
+            continue
+        data, used = (
+            sample(evaluate(ops.broadcast(n, node.axes)), node.axes, evaluate.sizes) for n in (wanted, term.weight)
+        )
+        if not 0 < (size := root_mean_square(data[used > 0])) < math.inf:
+            continue
+        change = ops.sub(_response(node, primal.variable, size), offset(node))
+        gain, data = sample(evaluate(change), change.axes, evaluate.sizes)[used > 0] / size, data[used > 0] / size
+        if 0 < (strength := root_mean_square(gain)) < math.inf:
+            level = float(np.mean(gain / strength * data))
+            if (rest := root_mean_square(data - level * gain / strength)) < EXPLAINED:
+                return level * size / strength, (rest if rest > 1e-12 else abs(level)) * size / strength
+    return None
 
 
 @dataclass(frozen=True)
 class Survey:
     start: dict[str, Array]
+    levels: dict[str, float]  # about which each unknown lies; its primal scale is its spread
     primal_scales: list[float]
     dual_scales: list[float]
     slope_scale: float
     strict: frozenset[str]  # unknowns with positive curvature everywhere
-    bounded: frozenset[str]  # those whose G* is finite: strict, or in a bounded set
+    bounded: frozenset[str]  # those, and all in a set or in a range that is not loose
     evenly_curved: bool
 
     @property
@@ -129,21 +199,43 @@ class Survey:
         return self.strict == set(self.start)
 
 
+def _place_unknown(
+    primal: Primal, saddle: Saddle, evaluate: Evaluator, hint: float
+) -> tuple[Array, float, float, bool]:
+    """Its start, its level, its spread or 0, and whether its range is tight."""
+    variable, width = primal.variable, ops.sub(primal.high, primal.low)
+    widest = evaluate.most(width) if primal.has_bounds else math.inf
+    if (guess := _pointwise_guess(primal, saddle)) is not None:
+        start = evaluate(ops.broadcast(guess, variable.axes))
+        level, spread = _level_and_spread(_finite_sample(variable.node, evaluate.having({variable.name: start})))
+        return start, level, spread, widest <= NEAR * spread or (not spread and widest < math.inf)
+    level, spread = _constant_guess(primal, saddle, evaluate) or (0.0, 0.0)
+    is_tight = widest < math.inf and widest <= (NEAR * spread or NEAR_BY_HINT * hint or math.inf)
+    guess = ops.folded(ops.MIN, ops.folded(ops.MAX, ops.const(level), primal.low), primal.high)
+    if is_tight:
+        middle = ops.mul(ops.const(0.5), ops.add(primal.low, primal.high))
+        guess = ops.where(ops.compare(width, "<", ops.const(WIDEST_CENTRED)), middle, guess)
+    start = evaluate(ops.broadcast(guess, variable.axes))
+    if is_tight or not spread:
+        level, spread = _level_and_spread(_finite_sample(variable.node, evaluate.having({variable.name: start})))
+    return start, level, spread or (_typical(width, evaluate) if is_tight else 0.0), is_tight
+
+
 def survey(saddle: Saddle, evaluate: Evaluator) -> Survey:
-    start, scales, strict, bounded, even = {}, {}, set(), set(), True
+    shifts = [_typical(offset(piece.node), evaluate) for term in saddle.duals for piece in term.pieces]
+    start, levels, scales, strict, bounded, even = {}, {}, {}, set(), set(), True
     for primal in saddle.primals:
-        name, guess = primal.variable.name, _guess(primal, saddle)
-        start[name] = evaluate(ops.broadcast(guess, primal.variable.axes))
-        scales[name] = _typical(primal.variable.node, evaluate.having(start), about_mean=True)
-        scales[name] = scales[name] or _typical(ops.sub(primal.high, primal.low), evaluate)
+        name = primal.variable.name
+        start[name], levels[name], scales[name], is_tight = _place_unknown(
+            primal, saddle, evaluate, max([0.0, *shifts])
+        )
         if (flattest := evaluate.least(primal.quadratic)) > 0:
             strict.add(name)
             even &= evaluate.most(primal.quadratic) <= EVEN_CURVATURE * flattest
-        if name in strict or all(map(evaluate.is_finite, (primal.low, primal.high))):
+        if name in strict or is_tight:
             bounded.add(name)
     for term in saddle.absorbed:
         bounded |= term.unknowns if term.atom.describe().is_set else set()
-    shifts = [_typical(offset(piece.node), evaluate) for term in saddle.duals for piece in term.pieces]
     usual = max(scales.values()) or min((shift for shift in shifts if shift), default=1.0)
     primal_scales = [scale or usual for scale in scales.values()]
 
@@ -155,4 +247,4 @@ def survey(saddle: Saddle, evaluate: Evaluator) -> Survey:
     slopes += [slope(weight, False) for _, weight in saddle.linear] + [slope(p.quadratic, True) for p in saddle.primals]
     slope_scale = min((value for value in duals + slopes if value), default=1.0)
     dual_scales = [value or slope_scale for value in duals]
-    return Survey(start, primal_scales, dual_scales, slope_scale, frozenset(strict), frozenset(bounded), even)
+    return Survey(start, levels, primal_scales, dual_scales, slope_scale, frozenset(strict), frozenset(bounded), even)

@@ -1,117 +1,185 @@
-"""Judges a run from its stopping tests: done, hopeless, stuck at the working precision, or when to look again."""
+"""Judges a run from its stopping tests: its error, whether it has stalled or runs away, and when to look again."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from proxlang.engines.saddle.measure import Measure
+from proxlang.run.checkpoint import State
+from proxlang.run.gap import Yardstick
 
-FIRST_TEST = 12
-PATIENCE = 500
-USUAL_RATE = 2.5  # an accelerated method's error falls about as this power of the iterations
 RUNAWAY = 1e10  # growth by this factor is taken for growth without end
+
+# When to test. A test costs some five iterations; the numbers were tuned on the bundled models.
+FIRST_TEST, SHORTEST_STRETCH = 12, 4
+SHORTEST_SHARE = 0.06  # of the iterations so far, for a stretch: a narrow miss must not lead to a string of tests
+USUAL_RATE = 2.5  # an accelerated method's error falls about as this power of the iterations,
+RATE_GROWTH = 1.15  # and the power that it has shown so far is still rising
+AIM_BEYOND = 1.02  # a test that comes slightly late is cheaper than one more
+
+# Stalled: in the last 60 % of the iterations the error has not lost a fifth. Near float32's limit that shows soon;
+# a large error may rest on a plateau for long.
+STALL_WINDOW, STALL_DECAY = 2.5, 0.8
+NEAR_SINGLE_LIMIT, SHORT_PATIENCE, LONG_PATIENCE = 1e-3, 100, 3000
+# Crawling: three times the iterations have not cut the error by 3^1.37. Restarts pay only after this patience.
+CRAWL_WINDOW, CRAWL_DECAY, CRAWL_PATIENCE = 3, 4.5, 500
+RUNAWAY_TESTS = 4  # so many tests in a row must point to a ray before one is looked for
+
+# An optimum at the floor is taken as reached only within this share of the spread, however loose `tol` is: ten digits
+# below the energy of a poor point, no other optimum can be told from it in practice.
+AT_FLOOR = 1e-10
+FLOOR_PATIENCE = 50  # iterations before the spread is asked for, which takes the host as long as some dozens
 
 
 @dataclass(frozen=True)
 class Test:
     iterations: int
-    measure: Measure
+    energy: float
+    dual: float
+    violation: float
     error: float
 
 
 class Verdict:
-    def __init__(self, tol: float, bound: float | None, has_objective: bool) -> None:
+    """The memory of one solve. Its iterations count from `first`."""
+
+    def __init__(
+        self,
+        tol: float,
+        bound: float | None,
+        has_objective: bool,
+        floor: float = -math.inf,
+        constant: float = 0.0,
+        spread: Callable[[], float] = lambda: 0.0,
+    ) -> None:
         self.tol, self.bound, self._has_objective = tol, bound, has_objective
+        self.yardstick, self._constant, self._spread = Yardstick(floor), constant, spread
         self.tests: list[Test] = []
-        self._scale = 0.0  # of the energy, early in the run
+        self.first = 0
+        self.aim = tol  # the error at which the next test should come
+        self.changed_at = 0  # when the method or the precision last changed
 
-    def state(self) -> dict[str, Any]:
-        return {"bound": self.bound, "scale": self._scale, "tests": [asdict(test) for test in self.tests]}
+    def state(self) -> State:
+        tests = [{name: getattr(test, name) for name in _TEST_FIELDS} for test in self.tests]
+        return {"first": self.first, "changed_at": self.changed_at, "bound": self.bound, "tests": tests}
 
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        self.bound, self._scale = saved["bound"], saved["scale"]
-        self.tests = [Test(test["iterations"], Measure(**test["measure"]), test["error"]) for test in saved["tests"]]
+    def restore(self, saved: State) -> None:
+        self.first, self.changed_at = saved["first"], saved["changed_at"]
+        if "verdict" in saved:  # the first release, whose bound may lack a part of the rounding margin
+            tests = [test["measure"] | test for test in saved["verdict"]["tests"]]
+        else:
+            tests = saved["tests"]
+            self.note(saved["bound"])
+        self.tests = [Test(**{name: test[name] for name in _TEST_FIELDS}) for test in tests]
+
+    def note(self, bound: float | None) -> None:
+        if bound is not None:
+            self.bound = bound if self.bound is None else max(self.bound, bound)
 
     def record(self, iterations: int, measure: Measure) -> float:
         """Returns the error."""
-        if measure.bound is not None:
-            self.bound = measure.bound if self.bound is None else max(self.bound, measure.bound)
-        if not self._scale and math.isfinite(measure.magnitude):
-            self._scale = measure.magnitude
+        self.note(measure.bound)
+        self.yardstick = replace(self.yardstick, rounding=measure.rounding)
+        gap = min(self._gap(measure), abs(measure.mismatch) + measure.slack)
+        size = min(abs(measure.energy), measure.energy - self.yardstick.floor)
+        if iterations >= FLOOR_PATIENCE and not self.yardstick.spread and size < 2 * gap and self.tol:
+            self.yardstick = replace(self.yardstick, spread=self._spread() * min(1.0, AT_FLOOR / self.tol**2))
         if self.tests and self.tests[-1].iterations == iterations:  # a resumed run repeats its last test
             self.tests.pop()
-        self.tests.append(Test(iterations, measure, self.error(measure)))
+        self.tests.append(Test(iterations, measure.energy, measure.dual, measure.violation, self.error(measure)))
         return self.tests[-1].error
 
-    def _relative(self, difference: float, energy: float) -> float:
-        """No relative gap closes on an optimum of zero, so near zero the early energy is the yardstick."""
-        negligible = max(self.tol**2, 1e-14) * self._scale
-        if difference <= 0 or max(abs(energy), difference) <= negligible:
-            return 0.0
-        return difference / abs(energy) if energy and math.isfinite(difference) else math.inf
+    def relative(self, amount: float, energy: float) -> float:
+        """The shared rule. Where no floor lies near, it still sees through a written constant."""
+        error = self.yardstick.error(amount, energy, self.tol)
+        if self._constant and energy - self.yardstick.floor > abs(energy):
+            without = replace(self.yardstick, floor=self.yardstick.floor - self._constant)
+            return max(error, without.error(amount, energy - self._constant, self.tol))
+        return error
+
+    def size(self, energy: float) -> float:
+        """The gap whose error is one."""
+        small = self.tol * min(abs(energy), abs(energy - self.yardstick.floor)) + 4 * self.yardstick.rounding
+        return small / error if 0 < (error := self.relative(small, energy)) < math.inf else abs(energy)
+
+    def _gap(self, measure: Measure) -> float:
+        gap = math.inf if self.bound is None else abs(measure.energy - self.bound)
+        # Under a vast offset or constant, the margin alone would keep the gap open for ever.
+        is_swamped = self.relative(3 * measure.rounding, measure.energy) > self.tol
+        return min(gap, abs(measure.gap)) if is_swamped else gap
 
     def gap_error(self, measure: Measure) -> float:
-        return math.inf if self.bound is None else self._relative(abs(measure.energy - self.bound), measure.energy)
+        return self.relative(self._gap(measure), measure.energy)
+
+    def estimated_error(self, measure: Measure) -> float:
+        """From the residuals. It is no proof."""
+        return max(self.relative(abs(measure.mismatch) + measure.slack, measure.energy), measure.residual)
+
+    def constraint_error(self, measure: Measure) -> float:
+        penalty = self.relative(measure.penalty, measure.energy) if self._has_objective else 0.0
+        return max(measure.infeasibility, penalty)
 
     def error(self, measure: Measure) -> float:
         if not self._has_objective:
             return measure.infeasibility
-        if not math.isfinite(measure.energy):
-            return math.inf
         optimality = self.gap_error(measure)
-        if measure.bound is None and not math.isnan(measure.dual):
-            mismatch = abs(measure.energy - measure.dual) + measure.slack
-            optimality = min(optimality, max(self._relative(mismatch, measure.energy), measure.residual))
-        return max(optimality, measure.infeasibility, self._relative(measure.penalty, measure.energy))
+        if measure.is_charged:
+            optimality = min(optimality, self.estimated_error(measure))
+        return max(optimality, self.constraint_error(measure))
 
-    def hopeless(self) -> str | None:
-        """The balance multiplies a runaway's step at each restart, so either fault shows within a few of them."""
-        latest = self.tests[-1].measure
-        if self.bound is None and latest.energy < -RUNAWAY * self._scale < 0 and latest.infeasibility <= 1e-4:
-            return "unbounded"
-        recent = [test.measure for test in self.tests[-4:]]
-        if len(recent) == 4 and all(
-            m.violation > 0.5 * recent[0].violation and m.infeasibility > self.tol for m in recent
-        ):
-            energies = (abs(m.energy) for m in recent if math.isfinite(m.energy))
-            if latest.dual - 100 * latest.slack > 1e-4 * RUNAWAY * max(self._scale, *energies, 0.0) > 0:
-                return "infeasible"
-        return None
+    def energy_runs_away(self) -> bool:
+        """Whether the energy falls by more from each test to the next."""
+        energies = [test.energy for test in self.tests[-RUNAWAY_TESTS:]]
+        falls = [before - after for before, after in zip(energies, energies[1:], strict=False)]
+        return self.bound is None and len(energies) == RUNAWAY_TESTS and falls[-1] > max(falls[0], 0) < sum(falls)
 
-    def stalled(self, since: int) -> bool:
-        """Whether the iterations from `since` on have stopped paying."""
-        *earlier, latest = [test for test in self.tests if test.iterations > since]
-        if earlier and earlier[-1].measure == latest.measure:
+    def dual_runs_away(self, measure: Measure) -> bool:
+        """Whether the violation stays while the dual value has left the energy far behind."""
+        recent = self.tests[-RUNAWAY_TESTS:]
+        stays = len(recent) == RUNAWAY_TESTS and all(test.violation > recent[0].violation / 2 for test in recent)
+        size = min(abs(measure.energy - self._constant), abs(measure.energy - self.yardstick.floor))
+        return stays and measure.infeasibility > self.tol and not measure.dual - measure.energy <= size < math.inf
+
+    def stalled(self) -> bool:
+        """Whether the iterations since the last change have stopped paying."""
+        since = self.changed_at
+        *earlier, latest = [test for test in self.tests if test.iterations > since] or self.tests[-1:]
+        if earlier and replace(earlier[-1], iterations=latest.iterations) == latest:
             return True
-        before = [test.error for test in earlier if test.iterations - since <= (latest.iterations - since) / 2.5]
+        age = latest.iterations - since
+        before = [test.error for test in earlier if test.iterations - since <= age / STALL_WINDOW]
         best = min(test.error for test in (*earlier, latest))
-        patience = 100 if best < 1e-3 else 3000
-        return bool(before) and latest.iterations - since > patience and not best < 0.8 * min(before)
+        patience = SHORT_PATIENCE if best < NEAR_SINGLE_LIMIT else LONG_PATIENCE
+        return bool(before) and age > patience and not best < STALL_DECAY * min(before)
 
     def crawling(self) -> bool:
         """Whether the error has long fallen no faster than about 1 / k, as when iterates circle the optimum."""
-        latest = self.tests[-1]
-        before = [test.error for test in self.tests if test.iterations <= latest.iterations / 3]
+        done = self.tests[-1].iterations
+        before = [test.error for test in self.tests if test.iterations <= done / CRAWL_WINDOW]
         best = min(test.error for test in self.tests)
-        return latest.iterations >= PATIENCE and bool(before) and best > max(min(before) / 4.5, 2 * self.tol)
+        return done >= CRAWL_PATIENCE and bool(before) and best > max(min(before) / CRAWL_DECAY, 2 * self.tol)
 
     def next_stretch(self, spacing: float) -> int:
-        """A test costs several iterations, so it is aimed where the error's decay so far would meet the tolerance."""
+        """Aimed at where the error's decay so far would meet the aim.
+
+        A method that needs no tests for its restarts has a `spacing` of 1 or more, and its aim is trusted further.
+        """
         if not self.tests:
             return FIRST_TEST
-        latest = self.tests[-1]
-        stretch = max(FIRST_TEST, spacing * latest.iterations) * (3 if spacing >= 1 and len(self.tests) == 1 else 1)
-        if spacing >= 1 and len(self.tests) == 1 and 0 < self.tol < latest.error:
-            stretch = min(stretch, latest.iterations * ((latest.error / self.tol) ** (1 / USUAL_RATE) - 1))
-        if len(self.tests) > 1 and 0 < self.tol < latest.error < self.tests[-2].error < math.inf:
+        latest, is_accelerated = self.tests[-1], spacing >= 1
+        done, stretch = latest.iterations, max(FIRST_TEST, spacing * latest.iterations)
+        if len(self.tests) == 1 and is_accelerated:
+            growth = (latest.error / self.aim) ** (1 / USUAL_RATE) if 0 < self.aim < latest.error else math.inf
+            stretch = min(3 * stretch, done * (growth - 1))
+        elif len(self.tests) > 1 and 0 < self.aim < latest.error < self.tests[-2].error < math.inf:
             earlier = self.tests[-2]
-            rate = math.log(earlier.error / latest.error) / math.log(latest.iterations / earlier.iterations)
-            rate *= 1.15 if spacing >= 1 else 1  # an accelerated method is still gathering pace
-            growth = min(math.log(latest.error / self.tol) / max(rate, 1.0), 2.0)
-            stretch = min(
-                stretch * (2 if spacing >= 1 else 1), latest.iterations * max(1.02 * math.exp(growth) - 1, 0.06)
-            )
-        return max(4, round(stretch))
+            rate = math.log(earlier.error / latest.error) / math.log(done / earlier.iterations)
+            rate = max(rate * (RATE_GROWTH if is_accelerated else 1), 1.0)
+            growth = AIM_BEYOND * (latest.error / self.aim) ** (1 / rate)
+            stretch = min(stretch * (2 if is_accelerated else 1), done * max(growth - 1, SHORTEST_SHARE))
+        return max(SHORTEST_STRETCH, round(stretch))
+
+
+_TEST_FIELDS = ("iterations", "energy", "dual", "violation", "error")  # as checkpoints name them

@@ -1,0 +1,287 @@
+"""Proves how large the unknowns can be at any point whose energy is below a ceiling.
+
+Rounding leaves a small force on an unknown without a range. It lowers the dual value by at most its largest entry times
+the *extent*, the most that `sum |u|` can be at a point that would beat the bound. At such a point each term lies at
+most a known budget above its minimum, which bounds `|K_i u|_1`. From there:
+
+1. A term that reads an entry pointwise, or through an orthonormal transform, bounds that entry.
+2. Differences bound an entry up to a few modes: a constant or a ramp along an axis (Poincare's inequality), or a
+   constant on each set of points that they connect. Along other axes, each position is a mode.
+3. The smallest eigenvalue of `K^T W K` on those modes bounds their coefficients. A mode that no term sees is left
+   out, since every point has a twin without it.
+
+The result may be too large by many orders of magnitude; it multiplies a force of the size of rounding.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from proxlang.engines.saddle.differences import (
+    Difference,
+    Row,
+    as_difference,
+    coefficient,
+    edges,
+    is_pointwise,
+    read_row,
+)
+from proxlang.engines.saddle.normal import NormalEquations
+from proxlang.engines.saddle.survey import Survey
+from proxlang.graph.axes import Array, aligned
+from proxlang.graph.node import Unknown
+from proxlang.operators.base import Staged
+from proxlang.split.affine import offset
+from proxlang.split.saddle import Term
+from proxlang.split.taps import Entry
+
+MOST_MODES = 2500  # each costs a product with K^T W K, and all together an eigenvalue problem of a few seconds
+MOST_WORK = 3e7  # modes times unknowns
+FAINT = 1e-6  # of a term's largest weight; rows with less would only spoil its bound
+WIDEST_HELD = 1e6  # in spreads of the unknown; a wider range says less than the terms do
+WEIGHT_RANGE = 1e-3  # of the terms' bounds, so that an equality does not drown the others in step 3
+RAMP_PROJECTION = 4  # the 1-norm of the projection onto a constant and a ramp is at most this
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """An entry is a combination of the columns of a sparse matrix, plus a rest with this 1-norm at most."""
+
+    basis: Any
+    rest: float
+
+
+class Extents:
+    """`terms` are those that lie at most `budget` above their minima; G does so if `curved`."""
+
+    def __init__(
+        self, system: NormalEquations, survey: Survey, terms: list[Term], budget: float, curved: bool, rounding: float
+    ) -> None:
+        self._system, self._evaluate, self._rounding = system, system.session.evaluate, rounding
+        self._bounds = {term: bound for term in terms if (bound := self._term_bound(term, budget)) < math.inf}
+        self._held = self._held_sizes(survey, budget if curved else math.inf)
+        self._known = {e: float(self._held[part].sum()) for e, part in system.parts.items()}
+        self._known = {entry: size for entry, size in self._known.items() if size < math.inf}
+        self._rows = [row for term in self._bounds for row in self._read(term)]
+        for term in self._bounds:
+            self._through_isometry(term)
+        while self._pointwise():
+            pass
+
+    def __call__(self, name: str) -> float:
+        entries = [entry for entry in self._system.parts if name in entry.node.unknowns]
+        known = self._known if all(entry in self._known for entry in entries) else self._known | self._through_modes
+        return sum(known.get(entry, math.inf) for entry in entries)
+
+    def _used(self, term: Term) -> Array:
+        weight = np.asarray(self._evaluate(term.weight))
+        return np.asarray(weight > FAINT * weight.max())
+
+    def _term_bound(self, term: Term, budget: float) -> float:
+        """Of `|K u|_1` over its used rows. The reach of an atom is concave, so even shares of the budget are worst."""
+        evaluate, used = self._evaluate, self._used(term)
+        if not used.any() or any(name.startswith("#") for name in term.unknowns):
+            return math.inf
+        groups, weight = math.prod(evaluate.sizes.shape(term.axes)), float(evaluate(term.weight)[used].min())
+        reach = term.atom.reach(budget / (weight * groups), [evaluate(node) for node in term.parameters])
+        shifts = (float(np.abs(evaluate(offset(piece.node))).max()) for piece in term.pieces)
+        return sum(
+            math.prod(evaluate.sizes.shape(piece.node.axes)) * (reach + shift)
+            for piece, shift in zip(term.pieces, shifts, strict=True)
+        )
+
+    def _held_sizes(self, survey: Survey, budget: float) -> Array:
+        """What each entry's range or own square allows."""
+        system, scales = self._system, dict(zip(self._system.plan.primals, survey.primal_scales, strict=True))
+        if not any(p.has_bounds or self._evaluate.most(p.quadratic) for p in system.plan.saddle.primals):
+            return np.full(system.size, np.inf)
+        low, high, curvature = map(system.of_primals, ("low", "high", "quadratic"))
+        is_held = high - low <= WIDEST_HELD * system.vector(lambda entry: scales[min(entry.node.unknowns)])
+        with np.errstate(divide="ignore"):
+            by_square = np.abs(system.of_primals("centre")) + np.sqrt(2 * budget / curvature)
+        return np.asarray(np.minimum(by_square, np.where(is_held, np.maximum(-low, high), np.inf)))
+
+    def _read(self, term: Term) -> list[Row]:
+        system, layout, rows = self._system, self._system.plan.layout, []
+        least = FAINT * self._evaluate.most(term.weight)
+        for node in (piece.node for piece in term.pieces):
+            for at in layout.components(node.axes):
+                used = system.component(term.weight, at, layout.loops(node.axes)) > least
+                rows.append(read_row(system, node, at, used, self._bounds[term]))
+        return [row for row in rows if row]
+
+    def _through_isometry(self, term: Term) -> None:
+        """`|u|_1 <= sqrt(n) |u|_2 = sqrt(n) |K u|_2 <= sqrt(n) |K u|_1`."""
+        system, node = self._system, term.pieces[0].node
+        taps, components = system.plan.saddle.taps, system.plan.layout.components
+
+        def read_once(reader: Any) -> dict[Entry, float]:
+            own = [taps(reader, at) for at in components(reader.axes)]
+            plain = [t[0] for t in own if len(t) == 1 and not t[0].margins and not t[0].source.offsets]
+            axes = system.plan.layout.loops(reader.axes)
+            found = {
+                t.source: float(np.abs(coefficient(system, t, axes)).min())
+                for t in plain
+                if system.axes(t.source) == axes
+            }
+            return found if len(found) == len(own) and min(found.values()) > 0 else {}
+
+        outer = read_once(node) if self._used(term).all() else {}
+        stages = {source.node for source in outer}
+        if len(stages) == 1 and isinstance((stage := stages.pop()).op, Staged) and stage.op.isometry:
+            inner = read_once(stage.args[0]) if len(outer) == len(components(stage.axes)) else {}
+            for entry in (entry for entry in inner if isinstance(entry.node.op, Unknown)):
+                size = (
+                    math.sqrt(math.prod(system.shape(entry)))
+                    * self._bounds[term]
+                    / (min(outer.values()) * inner[entry])
+                )
+                self._known[entry] = min(size, self._known.get(entry, math.inf))
+
+    def _open_rows(self) -> list[Row]:
+        """With the entries whose extents are known taken to the other side."""
+        rows = []
+        for row in self._rows:
+            moved = (self._known[entry] * gain for entry, gain in row.gains.items() if entry in self._known)
+            if rest := {entry: own for entry, own in row.coefficients.items() if entry not in self._known}:
+                rows.append(replace(row, coefficients=rest, bound=row.bound + sum(moved)))
+        return rows
+
+    def _pointwise(self) -> bool:
+        for row in self._open_rows():
+            (entry, own), *others = row.coefficients.items()
+            if not others and is_pointwise(row) and (least := float(np.abs(own[()]).min())) > 0:
+                self._known[entry] = row.bound / least
+                return True
+        return False
+
+    def _differences(self, rows: list[Row]) -> dict[Entry, dict[Difference, float]]:
+        """The 1-norms of the entries' own differences. Rows that mix entries are solved for them."""
+        mixtures: dict[Difference, list[tuple[dict[Entry, float], float]]] = defaultdict(list)
+        for row in rows:
+            if found := as_difference(row):
+                mixtures[found[0]].append((found[1], row.bound))
+        norms: dict[Entry, dict[Difference, float]] = defaultdict(dict)
+        for difference, everything in mixtures.items():
+            for chosen in (everything, *([one] for one in everything)):
+                entries = list(dict.fromkeys(entry for factors, _ in chosen for entry in factors))
+                matrix = np.array([[factors.get(entry, 0.0) for entry in entries] for factors, _ in chosen])
+                if np.linalg.matrix_rank(matrix, tol=FAINT * np.abs(matrix).max()) == len(entries):
+                    sizes = 2 * np.abs(np.linalg.pinv(matrix)) @ [bound for _, bound in chosen]  # 2 for its rounding
+                    for entry, size in zip(entries, sizes, strict=True):
+                        norms[entry][difference] = min(size, norms[entry].get(difference, math.inf))
+        return norms
+
+    def _polynomials(self, entry: Entry, norms: dict[Difference, float]) -> _Modes | None:
+        from scipy import sparse
+
+        factors, rest, amplification = [], 0.0, 1
+        for axis, length in zip(self._system.axes(entry), self._system.shape(entry), strict=True):
+            if (axis, 1) in norms:
+                factors.append(np.ones((length, 1)))
+                rest += amplification * length * norms[axis, 1]
+            elif (axis, 2) in norms and length > 2:
+                factors.append(np.vander(np.arange(length) - (length - 1) / 2, 2))
+                rest += amplification * (1 + RAMP_PROJECTION) * length**2 * norms[axis, 2]
+                amplification *= RAMP_PROJECTION
+            else:
+                factors.append(sparse.identity(length))
+        if math.prod(factor.shape[1] for factor in factors) > MOST_MODES:
+            return None
+        return _Modes(functools.reduce(sparse.kron, factors, sparse.identity(1)), rest)
+
+    def _components(self, entry: Entry, rows: list[Row], is_seen: Array) -> _Modes:
+        """Along a tree, no point is farther from the root of its set than the sum of all differences."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import connected_components
+
+        shape, count = self._system.shape(entry), len(is_seen)
+        found = [(*pairs, row.bound) for row in rows if entry in row.coefficients and (pairs := edges(row, shape))]
+        ends = [np.concatenate([np.zeros(0, int), *(pairs[k] for pairs in found)]) for k in (0, 1)]
+        labels = connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (count, count)), False)[1]
+        names, columns = np.unique(labels[is_seen], return_inverse=True)
+        basis = sparse.coo_array((np.ones(len(columns)), (np.flatnonzero(is_seen), columns)), (count, len(names)))
+        return _Modes(basis, count * sum(bound / least for _, _, least, bound in found))
+
+    @functools.cached_property
+    def _through_modes(self) -> dict[Entry, float]:
+        system, saddle, rows = self._system, self._system.plan.saddle, self._open_rows()
+        norms, modes = self._differences(rows), dict[Entry, _Modes]()
+        # Where an entry has no range, no square and no linear term, a mode that K does not see changes nothing.
+        is_idle = np.isinf(self._held) & np.isinf(system.of_primals("low")) & np.isinf(system.of_primals("high"))
+        is_idle &= system.of_primals("quadratic") == 0
+        is_idle &= system.vector(lambda e: not any(e.node.unknowns <= node.unknowns for node, _ in saddle.linear)) > 0
+        for entry, part in system.parts.items():
+            if entry not in self._known and any(entry.node.unknowns <= term.unknowns for term in self._bounds):
+                found = self._polynomials(entry, norms[entry])
+                if found is None or found.basis.shape[1] > 2 ** len(system.axes(entry)):
+                    other = self._components(entry, rows, ~is_idle[part] | (self._any_product(None)[part] > 0))
+                    found = found if found and found.basis.shape[1] < other.basis.shape[1] else other
+                if found.basis.shape[1] <= MOST_MODES:
+                    modes[entry] = found
+        count = sum(own.basis.shape[1] for own in modes.values())
+        if not modes or count > MOST_MODES or (count > 2**4 * len(modes) and count * system.size > MOST_WORK):
+            return {}
+        combination = self._combination(modes, is_idle)
+        return {entry: own.rest + combination for entry, own in modes.items()}
+
+    def _any_product(self, mode: Array | None) -> Array:
+        """With every row that has a weight. Without a mode, the sums of absolute values."""
+        system = self._system
+        system.weigh([self._on_term(rows.term, self._evaluate(rows.term.weight) > 0) for rows in system.rows])
+        return system.product(np.ones(system.size) if mode is None else mode, absolute=mode is None)
+
+    def _on_term(self, term: Term, values: Array) -> Array:
+        shape = self._evaluate.sizes.shape(term.axes)
+        return np.broadcast_to(aligned(values, term.weight.axes, term.axes), shape) if values.ndim else values
+
+    def _combination(self, modes: dict[Entry, _Modes], is_idle: Array) -> float:
+        """The most 1-norm of the modes' part: with `u = N c + e`, `N^T A N c = N^T A u - N^T A e`."""
+        from scipy import sparse
+
+        system, covered = self._system, modes.keys() | self._known.keys()
+        lost = {name for entry in system.parts if entry not in covered for name in entry.node.unknowns}
+        bounds = {term: bound for term, bound in self._bounds.items() if not term.unknowns & lost}
+        is_held = np.isfinite(self._held) & (system.vector(modes.__contains__) > 0)
+        sizes = [*bounds.values(), float(self._held[is_held].sum())]
+        least = WEIGHT_RANGE * max(sizes) or 1.0
+        # With these weights each term adds at most one to |K u|^2.
+        weights = [
+            self._on_term(r.term, self._used(r.term) / max(bounds[r.term], least) ** 2) if r.term in bounds else 0.0
+            for r in system.rows
+        ]
+        diagonal = is_held / max(sizes[-1], least) ** 2
+        blocks = [
+            modes[e].basis if e in modes else sparse.coo_array((math.prod(system.shape(e)), 0)) for e in system.parts
+        ]
+        basis = sparse.csc_array(sparse.block_diag(blocks))
+        system.weigh(weights)
+        gram, largest, kept = np.zeros((basis.shape[1],) * 2), np.zeros(basis.shape[1]), []
+        for k in range(basis.shape[1]):
+            mode, own = np.zeros(system.size), slice(*basis.indptr[k : k + 2])
+            mode[basis.indices[own]] = basis.data[own]
+            image = system.product(mode) + diagonal * mode
+            gram[k], largest[k] = basis.T @ image, np.abs(image).max()
+            if not largest[k] and is_idle[mode != 0].all() and not self._any_product(mode).any():
+                system.weigh(weights)
+            elif not gram[k, k] > 0 or system.session.monitor.cut:
+                return math.inf
+            else:
+                kept.append(k)
+        if not kept:
+            return 0.0
+        basis, scales = basis[:, kept], 1 / np.sqrt(np.diag(gram)[kept])
+        majorant = basis.power(2).T @ (system.product(np.ones(system.size), absolute=True) + diagonal)
+        gram = gram[np.ix_(kept, kept)] * scales * scales[:, None]
+        smallest = np.linalg.eigvalsh(gram)[0] - 4 * self._rounding * (majorant @ scales**2 + len(kept))
+        if not smallest > 0:
+            return math.inf
+        rest = sum(self._known.values()) + sum(own.rest for own in modes.values())
+        coefficients = math.sqrt(len(sizes) / smallest) + np.linalg.norm(largest[kept] * scales) * rest / smallest
+        return float(2 * coefficients * np.linalg.norm(abs(basis).sum(axis=0) * scales))  # 2 for its own rounding
