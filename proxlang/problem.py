@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -15,6 +18,7 @@ import numpy as np
 from proxlang import backends, io
 from proxlang.binding import Binding, bind
 from proxlang.errors import InputError, ProxWarning, suggestion
+from proxlang.gradients.backward import Backward
 from proxlang.graph.axes import PART, Array, Axes, from_parts, in_parts, listed, shown, without
 from proxlang.graph.energy import Energy
 from proxlang.graph.node import Unknown
@@ -22,9 +26,10 @@ from proxlang.graph.slab import Slab, Team
 from proxlang.identity import Identity, input_digests
 from proxlang.mpi.results import gathered
 from proxlang.mpi.team import team_of
-from proxlang.pipeline import Pipeline, choose_strategy
+from proxlang.pipeline import Convex, Pipeline, choose_strategy
 from proxlang.run.audit import audited
 from proxlang.run.checkpoint import CheckpointFile
+from proxlang.run.loop import FAILURES
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options, dtype_name
 from proxlang.run.result import Outcome, Progress, Result
@@ -44,12 +49,21 @@ def bind_slabs(energy: Energy, values: Mapping[str, Any], team: Team) -> Binding
     return bind(energy, values, team=team)
 
 
+def _factor(seed: object, has_others: bool) -> float:
+    if seed is None and not has_others:
+        raise InputError("backward needs a seed, as in backward(result, u=seed) or backward(result, energy=1)")
+    if not (seed is None or (isinstance(seed, numbers.Real) and math.isfinite(seed))):
+        raise InputError(f"the seed of the energy must be one finite number, not {seed!r}")
+    return float(seed or 0)
+
+
 class Problem:
     """Made by `Model.bind`. It can be solved any number of times, and from several threads."""
 
     def __init__(self, syntax: Module, binding: Binding) -> None:
         self._syntax = syntax
         self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
+        self._token = os.urandom(8)  # by which its results know it, also in another process
         self._strategy(Options())
 
     @property
@@ -139,6 +153,67 @@ class Problem:
             raise InputError(f"the energy needs a value for {', '.join(sorted(missing))}")
         return self._binding.evaluate.having(self._unknowns(unknowns)).number(self._energy.objective)
 
+    def backward(self, result: Result, /, **seeds: Any) -> dict[str, Array]:
+        """The gradient of a loss by each param and input. A seed is its gradient by the result of that name.
+
+        The seed `energy` is its derivative by the optimal energy.
+        """
+        if not self._is_convex:
+            raise InputError(f"backward needs a convex model, and this one has {choose_strategy(self._energy).title()}")
+        state = self._solution(result)
+        of_energy = _factor(None if "energy" in self._energy.results else seeds.pop("energy", None), bool(seeds))
+        found = self._backward(state, {n: self._seed(n, seed) for n, seed in seeds.items()}, of_energy, result._options)
+        declared = (d.name for d in self._energy.inputs if d.name in found and not d.derived)
+        return {name: self._as_given(name, found[name]) for name in declared}
+
+    @functools.cached_property
+    def _backward(self) -> Backward:
+        return Backward(self._energy, self._binding.unseparated, self._binding.evaluate, self._binding._given)
+
+    @property
+    def _is_convex(self) -> bool:
+        return choose_strategy(self._energy) is Convex
+
+    def _solution(self, result: Result) -> dict[str, Array]:
+        """The unknowns and duals of a result that can be differentiated."""
+        if not isinstance(result, Result):
+            raise InputError(f"backward takes the result of solve first, not {type(result).__name__}")
+        if result.ranks > 1:
+            raise InputError("backward cannot run on MPI; solve in one process")
+        if result.status in FAILURES:
+            raise InputError(f"a result that is {result.status} has no gradient")
+        state = self._start(result) or {}
+        if result._problem != self._token and not (
+            state.keys() >= {v.name for v in self._energy.variables}
+            and math.isclose(self._binding.evaluate.having(state).number(self._energy.objective), result.energy)
+        ):
+            raise InputError("the result belongs to another problem; call backward on the one that was solved")
+        if result.status != "converged":
+            message = f"the solve ended with the status {result.status}, so its gradients may be far off"
+            warnings.warn(message, ProxWarning, stacklevel=3)
+        return state
+
+    def _seed(self, name: str, value: Any) -> Array:
+        results = self._energy.results
+        if name not in results:
+            raise InputError(f"'{name}' is not a result{suggestion(name, results) or '; seed ' + ', '.join(results)}")
+        seed = self._on_axes(name, value, results[name].axes)
+        if not np.isfinite(seed).all():
+            raise InputError(f"the seed of {name} is not finite everywhere")
+        return seed
+
+    def _as_given(self, name: str, gradient: Array) -> Array:
+        """By the numbers that were bound: an image's were divided by its range."""
+        gradient = self._binding.as_bound(name, gradient)
+        if name not in self._origins:
+            axes = next(d.axes for d in self._energy.inputs if d.name == name)
+            return gradient.reshape(self._binding.evaluate.sizes.shape(self._kept(axes)))
+        black, white = self.ranges.get(name, (0, 1))
+        return np.asarray(gradient / (white - black)) if name in self.ranges else gradient
+
+    def _with_values(self, values: Mapping[str, Any]) -> Problem:
+        return Problem(self._syntax, self._binding.with_values(values))
+
     def explain(self, *, method: str | None = None, backend: str = "cpu") -> str:
         """The splitting, relaxation and method that `solve` would use."""
         return self._pipeline(Options(method=method, backend=backend)).explain()
@@ -169,13 +244,16 @@ class Problem:
         for name, value in given.items():
             if name not in variables:
                 raise InputError(f"'{name}' is not an unknown of the model{suggestion(name, variables)}")
-            axes, kind = without(variables[name].axes, [PART]), "complex" if PART in variables[name].axes else None
-            shape = self._binding.evaluate.sizes.shape(axes)
-            array = io.load_input(name, value, tuple(map(shown, axes)), kind, self._energy.grid).array
-            if not isinstance(array, np.ndarray) or array.shape not in (shape, ()):
-                raise InputError(f"{name}{listed(axes)} has the shape {shape}, not {np.shape(array)}")
-            values[name] = in_parts(np.broadcast_to(array, shape)) if kind else np.broadcast_to(array, shape)
+            values[name] = self._on_axes(name, value, variables[name].axes)
         return values
+
+    def _on_axes(self, name: str, value: Any, declared: Axes) -> Array:
+        axes, kind = without(declared, [PART]), "complex" if PART in declared else None
+        shape = self._binding.evaluate.sizes.shape(axes)
+        array = io.load_input(name, value, tuple(map(shown, axes)), kind, self._energy.grid).array
+        if not isinstance(array, np.ndarray) or array.shape not in (shape, ()):
+            raise InputError(f"{name}{listed(axes)} has the shape {shape}, not {np.shape(array)}")
+        return in_parts(np.broadcast_to(array, shape)) if kind else np.broadcast_to(array, shape)
 
     def _kept(self, axes: Axes) -> Axes:
         """The axes that the user sees."""
@@ -214,4 +292,6 @@ class Problem:
             _axes={name: axes for name, (axes, _) in self._result_shapes().items()},
             _grid=self._energy.grid,
             _duals=dict(outcome.duals),
+            _options=replace(monitor.options, start=None, callback=None),
+            _problem=self._token,
         )

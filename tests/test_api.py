@@ -135,6 +135,7 @@ def test_threads_change_no_digit_and_solves_may_run_side_by_side():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("how", ["fork", "spawn"])
 def test_solves_run_in_worker_processes(how):
     expected = large_energy()
@@ -150,6 +151,7 @@ def start(cache):
     return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.exhaustive
 def test_the_cache_survives_a_crowd_and_damage(tmp_path):
     assert {process.communicate()[0] for process in [start(tmp_path) for _ in range(3)]} == {"converged False\n"}
     stamps = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*") if path.is_file()}
@@ -161,11 +163,13 @@ def test_the_cache_survives_a_crowd_and_damage(tmp_path):
     assert start(tmp_path).communicate()[0] == "converged False\n"
 
 
+@pytest.mark.exhaustive
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert start(tmp_path / "file" / "cache").communicate()[0] == "converged False\n"
 
 
+@pytest.mark.exhaustive
 def test_the_contracts_convex_models_run_unchanged(shared):
     for name, inputs in (
         ("rof", {"f": F}),

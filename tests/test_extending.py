@@ -41,6 +41,7 @@ def test_an_atom_that_could_give_a_false_bound_is_refused(change, message):
         proxlang.register_atom("tilted", **TILTED | change)
 
 
+@pytest.mark.exhaustive
 def test_a_registered_operator_is_applied_on_the_host():
     proxlang.register_operator("step", forward=lambda e: np.roll(e, -1, 1) - e, adjoint=lambda e: np.roll(e, 1, 1) - e)
     assert "On the host" in proxlang.compile(HEAD + "sum(abs(step(u)))").bind(f=F).explain()

@@ -48,6 +48,3 @@ def moved_inside(variable: Variable, value: Array, evaluate: Evaluator) -> Array
         return None
     inner = rounded_up(low, value.dtype.name), rounded_down(high, value.dtype.name)
     return np.asarray(np.clip(value, *((low, high) if evaluate.team.any(inner[0] > inner[1]) else inner)))
-
-
-_moved_inside = moved_inside

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from proxlang.errors import suggestion
 from proxlang.graph.axes import Array, Axes
 from proxlang.run.gap import Yardstick
 from proxlang.run.gap import relative_gap as relative_gap
+
+if TYPE_CHECKING:
+    from proxlang.run.options import Options
 
 _KEYS = ("status", "energy", "lower_bound", "gap", "violation", "relaxed_energy", "relaxed_bound", "entropy")
 _STYLES = dict(zip(_KEYS[1:], (".8g", ".8g", ".2e", ".2e", ".8g", ".8g", ".4g"), strict=True))
@@ -78,6 +81,8 @@ class Result:
     _axes: Mapping[str, Axes]
     _grid: Axes
     _duals: dict[str, Array]
+    _options: Options
+    _problem: bytes
 
     @property
     def gap(self) -> float | None:

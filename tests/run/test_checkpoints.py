@@ -22,20 +22,21 @@ def test_every_kind_of_method_resumes_bit_for_bit(method, tmp_path):
     same_run(resumed_twice(problem, tmp_path, method=method, tol=1e-5), problem.solve(method=method, tol=1e-5))
 
 
+@pytest.mark.exhaustive
 def test_the_fourier_method_resumes_bit_for_bit(tmp_path):
     problem = proxlang.compile(BLUR).bind(f=F, k=np.ones((3, 3)) / 9, lam=0.02)
     same_run(resumed_twice(problem, tmp_path), problem.solve())
 
 
 def test_a_run_that_went_over_to_float64_stays_there(tmp_path):
-    problem = proxlang.load("rof").bind(f=F + 1e5)
-    whole = problem.solve()
-    assert whole["u"].dtype == np.float64
-    same_run(resumed_twice(problem, tmp_path, stops=(len(whole.history) - 1, 1)), whole)
+    problem = proxlang.load("rof").bind(f=F + 100)
+    whole = problem.solve(tol=1e-6)
+    assert (problem.solve(tol=1e-6, max_iter=1)["u"].dtype, whole["u"].dtype) == (np.float32, np.float64)
+    same_run(resumed_twice(problem, tmp_path, stops=(len(whole.history) - 1, 1), tol=1e-6), whole)
 
 
 def test_a_stop_between_tests_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr("proxlang.run.monitor.BATCH_SECONDS", 0)
+    monkeypatch.setattr("proxlang.run.loop.BATCH_SECONDS", 0)
     monkeypatch.setattr("proxlang.run.monitor.HEARTBEAT", -1)
     problem, path = proxlang.load("rof").bind(f=F, lam=0.3), tmp_path / "run"
     assert problem.solve(checkpoint=path, callback=lambda progress: progress.iteration >= 20).iterations == 21

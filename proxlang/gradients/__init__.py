@@ -1,0 +1,1 @@
+"""Derivatives of the graph, and of a convex model's solution by its inputs."""

@@ -1,0 +1,1 @@
+"""Choosing a model's weights: sweeps over them, and fits to a reference or to the noisy data alone."""
