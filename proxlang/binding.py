@@ -34,6 +34,7 @@ from proxlang.io.lineage import Lineage
 from proxlang.meaning import places, scales
 from proxlang.meaning.results import lineage
 from proxlang.mpi.agreement import require_same_inputs
+from proxlang.mpi.convolution import across_slabs
 from proxlang.mpi.evaluate import SlabEvaluator
 from proxlang.mpi.halo import choose_slab
 from proxlang.operators.checks import check_operators
@@ -151,7 +152,7 @@ class _Binder:
         """Until now the split axis has had no size, so nothing on it was computed."""
         if self.split_axis not in self.whole:
             return
-        slab = self.sizes.slab = choose_slab(self.energy, self.whole[self.split_axis], self.sizes, self.team)
+        slab = self.sizes.slab = choose_slab(self.energy, self.whole[self.split_axis], self.team)
         self.sizes[slab.axis] = slab.held.stop - slab.held.start
         self.values |= self.pending.read(slab)
         self._settle()
@@ -220,6 +221,8 @@ class _Binder:
         if not self.guessed:
             check_operators(energy, evaluate)
             energy = with_separated_kernels(energy, evaluate)
+        if self.split_axis:
+            energy = energy.rewritten(across_slabs(self.split_axis))
         return Binding(energy, whole, evaluate, frozenset(), {}, frozenset(self.guessed), self.energy, self.given)
 
     def _check_sizes(self) -> None:
@@ -288,7 +291,14 @@ def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False, team: T
 
     whole = read((name for name in inputs if name not in split), slice(None), Team())
     pending = _Pending(shapes, lambda slab: read(split, slab.held, team) if split else {})
-    binding = _Binder(energy, whole, team, pending, sketch).bind()
+    try:
+        binding = _Binder(energy, whole, team, pending, sketch).bind()
+    except InputError as error:
+        for name, own in loaded.items():
+            if (mark := own.origin.description.no_data) is not None and str(error).startswith(f"input {name} is NaN"):
+                remedy = f"weight its term with isfinite({name})"
+                raise InputError(f"{error}: its file marks missing values with {mark:g}; {remedy}") from None
+        raise
     dropped = frozenset(axis for own in loaded.values() for axis in own.dropped)
     origins = {d.name: loaded[d.name].origin for d in energy.inputs if d.name in loaded}
     return replace(binding, dropped=dropped, origins=origins)

@@ -6,7 +6,6 @@ how many, and exchanges just before the rot would reach a row that the rank owns
 
 from __future__ import annotations
 
-import os
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from proxlang.backends.base import Program
-from proxlang.backends.cpu.workspace import CpuWorkspace, available_cores
+from proxlang.backends.cpu.workspace import CpuWorkspace
 from proxlang.errors import InputError
 from proxlang.graph.slab import Slab
 from proxlang.kernel import slabs
@@ -87,8 +86,7 @@ class SlabWorkspace(CpuWorkspace):
         """`axis` is what the kernels call the slab's."""
         own = {slabs.WHOLE: slab.length, slabs.FIRST: slab.held.start}
         own |= {slabs.BEGIN: slab.own.start, slabs.END: slab.own.stop}
-        share = max(1, min(available_cores(), (os.cpu_count() or 1) // slab.team.neighbours))
-        super().__init__(ChainMap(own, cast(dict[str, int], sizes)), threads or share)
+        super().__init__(ChainMap(own, cast(dict[str, int], sizes)), threads, slab.team.neighbours)
         self._slab, self._axis = Slab(slab.team, axis, slab.length, slab.halo), axis
         self._spoilt: dict[Field, Rows] = {}
 

@@ -48,7 +48,8 @@ def _write_report(path: str, problem: Problem, result: Result, options: Mapping[
                 remark,
             )
     explanation = problem.explain(**{key: options[key] for key in ("method", "backend") if key in options})
-    page = report(problem._syntax, inputs, result, explanation)
+    motions = {name: problem._binding.lineage(name).is_motion for name in result}
+    page = report(problem._syntax, inputs, result, explanation, motions)
     try:
         with replacing(Path(path).expanduser()) as file:
             file.write(page.encode(errors="backslashreplace"))

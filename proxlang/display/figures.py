@@ -16,12 +16,16 @@ from proxlang.io.stored import describe_shape
 LONGEST_SIDE, SHOWN_SIDE = 1024, 440
 
 
-def _plane(array: Array, axes: Axes, grid: Axes) -> tuple[Array, list[str]]:
-    """Rows, columns and perhaps channels, cut through the middle of any other axis; and where that was."""
+def _plane(array: Array, axes: Axes, grid: Axes, is_motion: bool | None = None) -> tuple[Array, list[str]]:
+    """Rows, columns and perhaps channels, cut through the middle of any other axis; and where that was.
+
+    Two channels are left only of a motion, which any pair but `c` is taken for unless the model says otherwise.
+    """
     sizes = dict(zip(axes, array.shape, strict=True))
     spatial = [axis for axis in axes if axis in grid and sizes[axis] > 1]
     plane = spatial[-2:] if len(spatial) > 1 else [axis for axis in axes if sizes[axis] > 1][:2]
-    channels = [a for a in axes if a not in (*plane, *grid) and (sizes[a] == 2 or (a, sizes[a]) == ("c", 3))][-1:]
+    pairs = [a for a in axes if sizes[a] == 2 and (a != "c" if is_motion is None else is_motion)]
+    channels = [a for a in axes if a not in (*plane, *grid) and (a in pairs or (a, sizes[a]) == ("c", 3))][-1:]
     kept = [axis for axis in axes if axis in plane + channels]
     index: Any = tuple(slice(None) if axis in kept else sizes[axis] // 2 for axis in axes)
     cuts = [f"{axis} = {sizes[axis] // 2}" for axis in axes if axis not in kept and sizes[axis] > 1]
@@ -48,8 +52,10 @@ def _picture(pixels: Array, name: str) -> tuple[str, str]:
     return f'<img alt="{escape(name)}" width="{width}" style="{style}" src="data:image/png;base64,{data}">', note
 
 
-def figure(name: str, value: Any, axes: Axes, grid: Axes, role: str = "") -> str:
+def figure(name: str, value: Any, axes: Axes, grid: Axes, role: str = "", is_motion: bool | None = None) -> str:
     notes = [role] * bool(role) + [describe_shape(value.shape)] * bool(axes)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "c" and value.size > 8:
+        value, notes = np.abs(value), [*notes, "magnitude"]
     if not isinstance(value, np.ndarray):
         body = "a sparse matrix" if hasattr(value, "nnz") else "a linear operator"
     elif value.size <= 8:
@@ -57,7 +63,7 @@ def figure(name: str, value: Any, axes: Axes, grid: Axes, role: str = "") -> str
     elif sum(length > 1 for length in value.shape) == 1:
         body = chart(axes[int(np.argmax(value.shape))], np.arange(value.size), {name: value.ravel()})
     else:
-        pixels, cuts = _plane(value, axes, grid)
+        pixels, cuts = _plane(value, axes, grid, is_motion)
         body, shades = _picture(pixels, name)
         notes += [*cuts, shades]
     caption = f"<b>{escape(name + listed(axes) * bool(axes))}</b> <small>{escape('; '.join(notes))}</small>"

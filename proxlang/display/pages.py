@@ -45,20 +45,26 @@ def _outcome(result: Result) -> list[str]:
     return [table, chart("iteration", steps, errors, logarithmic=True), chart("iteration", steps, curves)]
 
 
-def _results(result: Result, role: str = "") -> list[str]:
-    return [figure(name, result[name], result._axes[name], result._grid, role) for name in result]
+def _results(result: Result, role: str, motions: Mapping[str, bool | None]) -> list[str]:
+    return [figure(name, result[name], result._axes[name], result._grid, role, motions.get(name)) for name in result]
 
 
 def result_html(result: Result) -> str:
-    return _row([*_results(result), *_outcome(result)[:2]])
+    return _row([*_results(result, "", {}), *_outcome(result)[:2]])
 
 
 def model_html(module: Module) -> str:
     return f"<p>{escape(module.help)}</p>{formulas(module)}"
 
 
-def report(module: Module, inputs: Mapping[str, tuple[Any, Axes, str]], result: Result, explanation: str) -> str:
-    """`inputs` has the value, the axes and a remark for each name."""
+def report(
+    module: Module,
+    inputs: Mapping[str, tuple[Any, Axes, str]],
+    result: Result,
+    explanation: str,
+    motions: Mapping[str, bool | None] | None = None,
+) -> str:
+    """`inputs` has the value, the axes and a remark for each name; `motions` says which results are one."""
     source = module.span.source
     numbers = [
         (f"<math>{symbol(name)}</math>", f"<code>{escape(name)} = {float(value):.10g}</code>", escape(remark))
@@ -70,7 +76,7 @@ def report(module: Module, inputs: Mapping[str, tuple[Any, Axes, str]], result: 
         [
             f"{_HEAD}<title>{escape(source.name)}</title><h1>{escape(source.name)}</h1>",
             model_html(module) + _table(numbers),
-            "<h2>Inputs and results</h2>" + _row([*arrays, *_results(result, "result")]),
+            "<h2>Inputs and results</h2>" + _row([*arrays, *_results(result, "result", motions or {})]),
             "<h2>Convergence</h2>" + _row(_outcome(result)),
             f"<h2>How it was solved</h2><pre>{escape(explanation)}</pre>",
             f"<h2>The model</h2><pre>{escape(source.text)}</pre></html>\n",

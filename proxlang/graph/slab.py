@@ -7,7 +7,7 @@ of one process that holds everything.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -31,9 +31,15 @@ class Team:
         """Each member's Python value."""
         return [value]
 
+    def exchange(self, sent: Mapping[int, NDArray[Any]], received: Mapping[int, NDArray[Any]]) -> None:
+        """Sends an array to each of some other members, and fills one from each of some. All are contiguous."""
+
     def swap(self, down: NDArray[Any], up: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Sends to the members below and above, and returns what they sent, which has the same sizes."""
-        return down, up
+        sent = {other: part for other, part in ((self.rank - 1, down), (self.rank + 1, up)) if 0 <= other < self.ranks}
+        received = {other: np.empty_like(part) for other, part in sent.items()}
+        self.exchange(sent, received)
+        return received.get(self.rank - 1, down), received.get(self.rank + 1, up)
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -148,6 +148,7 @@ class Writer:
     fill: Callable[[Path, Output, Window], None] | None = None
     complex: bool = False  # otherwise it gets the magnitude
     alpha: tuple[str, ...] = ()  # the suffixes that hold one
+    no_data: bool = False  # whether it states the input's mark for missing values; otherwise those are NaN
     entries: bool = False  # whether FILE:ENTRY adds to a file
 
 

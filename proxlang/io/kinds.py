@@ -4,7 +4,12 @@ import numpy as np
 
 from proxlang.io.stored import Array, Declared, Range, Together, warn
 
-RANGE_ADVICE = "give its range, as in --range {0}=auto or --range {0}=0:{1:g} (in Python, Data({0}, range=...))"
+
+def range_advice(name: str, found: Range) -> str:
+    """The example is the nearest whole number of bits, if the values look like counts."""
+    low, high = found
+    low, high = (0, 2 ** int(high).bit_length() - 1) if high > 100 and low >= 0 else (low, high)
+    return f"give its range, as in --range {name}=auto or --range {name}={low:.6g}:{high:.6g} (Data(range=) in Python)"
 
 
 def float_type(array: Array) -> type[np.floating]:
@@ -30,7 +35,7 @@ def range_of_type(array: Array, white: int | None, found: Range | None, name: st
     if limits.bits > 16 and found and max(found[1], -found[0]) < span >> 16:
         raise ValueError(
             f"an image is scaled by the range of its type, which would flatten these {array.dtype.name} values "
-            f"of {found[0]:.0f} to {found[1]:.0f}; {RANGE_ADVICE.format(name, found[1])}"
+            f"of {found[0]:.0f} to {found[1]:.0f}; {range_advice(name, found)}"
         )
     return limits.min, limits.min + span
 

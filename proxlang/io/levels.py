@@ -111,9 +111,24 @@ def exact(values: Array, lineage: Lineage) -> Array:
     return values * (white - black) + (0 if lineage.is_difference else black)
 
 
-def typed(values: Array, lineage: Lineage, target: str, team: Together = ALONE) -> Array:
-    if values.dtype.kind == "c":
-        return values
+def typed(values: Array, lineage: Lineage, target: str, team: Together = ALONE, no_data: float | None = None) -> Array:
+    """NaN becomes `no_data`, and a value that would be taken for that moves to the next one."""
+    if no_data is None or np.isnan(no_data) or values.dtype.kind != "f":
+        return values if values.dtype.kind == "c" else _typed(values, lineage, target, team)
+    missing = np.isnan(values)
+    known = _typed(np.where(missing, 0.5, values), lineage, target, team)
+    if known.dtype.kind == "f":
+        mark = known.dtype.type(no_data)
+        return np.where(missing, mark, np.where(known == mark, np.nextafter(mark, np.inf, dtype=mark.dtype), known))
+    limits = np.iinfo(known.dtype)
+    if not (limits.min <= no_data <= limits.max and no_data % 1 == 0):
+        return np.where(missing, no_data, known) if team.max(missing.any()) else known
+    known[known == no_data] = no_data + 1 if no_data < limits.max else no_data - 1
+    known[missing] = no_data
+    return known
+
+
+def _typed(values: Array, lineage: Lineage, target: str, team: Together) -> Array:
     numbers, scale = Numbers(values, team), _scale_of(lineage)
     if values.dtype.kind != "f":
         return values.astype(np.result_type(*(np.min_scalar_type(int(end)) for end in (numbers.low, numbers.high))))

@@ -66,8 +66,8 @@ def _holds_arrays(value: object) -> bool:
 
 
 def _is_foreign(value: object) -> bool:
-    interfaces = ("__dlpack__", "__cuda_array_interface__")
-    return not isinstance(value, np.ndarray) and any(hasattr(type(value), name) for name in interfaces)
+    is_on_device = hasattr(type(value), "__cuda_array_interface__")  # asking the instance may raise
+    return not isinstance(value, np.ndarray) and (is_on_device or hasattr(value, "__dlpack__"))
 
 
 def _as_array(value: Any) -> Array:

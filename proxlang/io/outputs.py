@@ -112,7 +112,8 @@ class Target:
         if self.writer.values == "levels":
             output = _drawn(output, lineage)
         elif self.writer.values == "typed":
-            output = replace(output, array=levels.typed(output.array, lineage, str(self.path), team))
+            mark = output.description.no_data if self.writer.no_data else None
+            output = replace(output, array=levels.typed(output.array, lineage, str(self.path), team, mark))
         else:
             output = replace(output, array=levels.exact(output.array, lineage))
         return output if output.alpha is None else replace(output, alpha=_opacity(output))

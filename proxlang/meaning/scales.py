@@ -9,7 +9,7 @@ import numpy as np
 from proxlang import io
 from proxlang.graph import ops
 from proxlang.graph.energy import Energy
-from proxlang.io.kinds import RANGE_ADVICE
+from proxlang.io.kinds import range_advice
 from proxlang.io.stored import ALONE, Range, Together, warn
 from proxlang.meaning.units import Units
 
@@ -49,10 +49,10 @@ def check_scales(energy: Energy, origins: Mapping[str, io.Origin]) -> None:
             blamed |= {name, *apart}
             warn(
                 f"the model compares {name} with {apart[0]}, but they are on different scales: {_told(origin)}, and "
-                f"{_told(origins[apart[0]])}; {RANGE_ADVICE.format(name, origin.extremes[1])}"
+                f"{_told(origins[apart[0]])}; give their ranges, or let --range auto (Data(range=) in Python) find one"
             )
         elif not origin.chosen_scale and (fault := _fault(energy, origin, peak, origins)):
-            warn(f"{_told(origin)}, {fault}; {RANGE_ADVICE.format(name, _round_top(origin))}")
+            warn(f"{_told(origin)}, {fault}; {range_advice(name, origin.extremes)}")
 
 
 def _peak(origin: io.Origin, extremes: Range) -> float:
@@ -67,11 +67,6 @@ def _told(origin: io.Origin) -> str:
         return f"{name} holds floats from {low:.6g} to {high:.6g}, which are not scaled"
     black, white = origin.scale
     return f"{name} holds {low:.6g} to {high:.6g}, and is scaled from the range {black:.6g} to {white:.6g}"
-
-
-def _round_top(origin: io.Origin) -> float:
-    high = (origin.extremes or (0, 1))[1]
-    return float(2 ** int(high).bit_length() - 1) if high > 100 else high
 
 
 def _fault(energy: Energy, origin: io.Origin, peak: float, given: Collection[str]) -> str | None:

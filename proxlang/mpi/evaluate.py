@@ -7,14 +7,17 @@ import numpy as np
 from proxlang.graph import ops
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
+from proxlang.mpi.convolution import across_slabs
 from proxlang.mpi.halo import own_reach
-from proxlang.operators.convolution import Slide
 from proxlang.operators.differences import Shift
 from proxlang.operators.sampling import Sample
 from proxlang.operators.stencil import Stencil
 
 
 class SlabEvaluator(Evaluator):
+    def __call__(self, root: Node) -> Any:
+        return super().__call__(across_slabs(self.sizes.slab.axis)(root))
+
     def _operate(self, node: Node, args: list[Any]) -> Any:
         slab, op = self.sizes.slab, node.op
         if isinstance(op, ops.Reduce) and slab.axis in op.axes:
@@ -23,8 +26,7 @@ class SlabEvaluator(Evaluator):
             position = 1 + op.axes.index(slab.axis)
             args[position] = args[position] - slab.offset(slab.axis)
         value = super()._operate(node, args)
-        is_shifted = isinstance(op, Stencil | Shift) and own_reach(node, slab.axis, self.sizes)
-        if is_shifted or (isinstance(op, Slide) and slab.axis in op.axes):
+        if isinstance(op, Stencil | Shift) and own_reach(node, slab.axis):
             slab.mend([(value, node.axes)])
         return value
 

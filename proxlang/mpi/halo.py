@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Sizes
 from proxlang.graph.energy import Energy
 from proxlang.graph.node import Node
 from proxlang.graph.slab import Slab, Team
@@ -22,7 +21,7 @@ class _TooFar(Exception):
     pass
 
 
-def own_reach(node: Node, axis: str, sizes: Sizes, in_kernel: bool = False) -> int | None:
+def own_reach(node: Node, axis: str, in_kernel: bool = False) -> int | None:
     """The rows that the node's own operation spans; None if that is for its expansion to say."""
     op = node.op
     if op.local or not node.args or all(axis not in part.axes for part in (node, *node.args)):
@@ -33,10 +32,7 @@ def own_reach(node: Node, axis: str, sizes: Sizes, in_kernel: bool = False) -> i
     if isinstance(op, Shift) and not in_kernel and op.border != "periodic":
         return abs(dict(op.offsets).get(axis, 0))
     if isinstance(op, Conv) and axis not in node.args[1].axes:
-        if axis not in op.axes:
-            return 0
-        if not in_kernel and op.border != "periodic":
-            return sizes[node.args[1].axes[op.axes.index(axis)]] // 2
+        return 0  # along the axis, it fetches its own rows
     if isinstance(op, Sample) and not (in_kernel and node.args[0].unknowns):
         if axis not in op.axes or node.args[1 + op.axes.index(axis)] == ops.coordinate(axis):
             return 0
@@ -50,7 +46,7 @@ def own_reach(node: Node, axis: str, sizes: Sizes, in_kernel: bool = False) -> i
     return None
 
 
-def _reach(energy: Energy, axis: str, sizes: Sizes) -> int:
+def _reach(energy: Energy, axis: str) -> int:
     """Kernels apply a whole chain of operators on an unknown at once; data is exchanged after each operator."""
     known: dict[tuple[Node, bool], int] = {}
 
@@ -58,7 +54,7 @@ def _reach(energy: Energy, axis: str, sizes: Sizes) -> int:
         in_kernel, blame = in_kernel and bool(node.unknowns), node if node.span else blame
         if (node, in_kernel) not in known:
             try:
-                own = own_reach(node, axis, sizes, in_kernel)
+                own = own_reach(node, axis, in_kernel)
             except _TooFar:
                 message = f"{blame} cannot run on MPI: along {axis}, the axis that is split, it is no stencil or sum"
                 raise blame.error(message) from None
@@ -77,9 +73,9 @@ def _reach(energy: Energy, axis: str, sizes: Sizes) -> int:
     return max(known.values())
 
 
-def choose_slab(energy: Energy, length: int, sizes: Sizes, team: Team) -> Slab:
+def choose_slab(energy: Energy, length: int, team: Team) -> Slab:
     axis, thinnest = energy.grid[0], length // team.ranks
-    reach = _reach(energy, axis, sizes)
+    reach = _reach(energy, axis)
     if thinnest < max(reach, 1):
         raise InputError(
             f"the axis {axis} has {length} entries and the model reaches across {max(reach, 1)} of them, "

@@ -11,7 +11,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -105,14 +105,10 @@ class MpiTeam(Team):
         self._meet()
         return list(self._comm.gather(value) or [])
 
-    def swap(self, down: NDArray[Any], up: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def exchange(self, sent: Mapping[int, NDArray[Any]], received: Mapping[int, NDArray[Any]]) -> None:
         self._meet()
-        received, requests = (np.empty_like(down), np.empty_like(up)), []
-        for other, sent, target in zip((self.rank - 1, self.rank + 1), (down, up), received, strict=True):
-            if 0 <= other < self.ranks:
-                requests += [self._comm.Irecv(target, other), self._comm.Isend(sent, other)]
-        self._wait(*requests)
-        return received
+        requests = [self._comm.Irecv(target, other) for other, target in received.items()]
+        self._wait(*requests, *(self._comm.Isend(part, other) for other, part in sent.items()))
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

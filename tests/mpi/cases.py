@@ -27,6 +27,7 @@ subject to sum(u[y = -2]) == sum(f[y = 3])
 output bend = laplacian(u) + shift(u, y = -3)
 """
 SIGNAL = "grid t\ninput f[t]\nvar u[t]\nminimize sum(abs(u - f)) + sum(abs(hessian(u)))"
+RUNNING = "grid y, x\ninput f[y, x]\nvar u[y, x]\nminimize sum((cumsum(u, y) - f)^2)"
 CASES = {
     "rof": ("rof", {"f": TALL}),
     "tgv": ("tgv", {"f": F}),
@@ -67,7 +68,7 @@ def main(folder):
     found["crash"] = error_of(lambda: rof.solve(comm=comm, callback=lambda _: 0 / (comm.rank - 1)))
     found["unequal"] = error_of(lambda: proxlang.load("rof").bind(f=F + comm.rank).solve(comm=comm))
     found["thin"] = error_of(lambda: proxlang.load("rof").bind(f=F[:1]).solve(comm=comm))
-    found["blur"] = error_of(lambda: proxlang.load("deblur").bind(f=F, k=F[:3, :3]).solve(comm=comm))
+    found["running"] = error_of(lambda: proxlang.compile(RUNNING).bind(f=F).solve(comm=comm))
     found["flow"] = error_of(lambda: proxlang.load("flow_tvl1")._sketch().solve(comm=comm))
     found["no grid"] = error_of(lambda: proxlang.load("min_norm").bind(A=F.T, b=F[0]).solve(comm=comm))
     Path(folder, f"rank{comm.rank}").write_bytes(pickle.dumps(found))

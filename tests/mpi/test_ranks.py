@@ -68,7 +68,7 @@ def test_starts_and_stops_reach_every_rank(ranks):
         ("crash", "rank 1 failed"),
         ("unequal", "the input f differs among the ranks"),
         ("thin", "at most 1 rank"),
-        ("blur", "conv(u, k / sum(k)) cannot run on MPI"),
+        ("running", "cumsum(u, y) cannot run on MPI"),
         ("flow", "'warping' cannot run on MPI"),
         ("no grid", "without a grid"),
     ],

@@ -24,7 +24,12 @@ _OF_AXES = ("axes", "axistags", _VOXEL_SIZE)
 def _read(source: Source) -> Stored:
     import h5py
 
-    with h5py.File(source.path, "r") as file:
+    try:
+        opened = h5py.File(source.path, "r")
+    except OSError as error:
+        state = "is being written by another program" if "lock" in str(error) else "is damaged or cut short"
+        raise ValueError(f"this HDF5 file {state} ({error})") from None
+    with opened as file:
         dataset, name = _find(file, source)
         _check_sources(dataset, source.path)
         if dataset.shape is None:

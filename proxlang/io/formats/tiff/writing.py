@@ -40,14 +40,17 @@ def order(output: Output) -> Sequence[Axis]:
     if not letters and not _is_hyperstack(output, axes):
         return axes
     channel = next((letter for letter in "SC" if letter in letters), None)
-    is_colour = axes[-1].name == "c" and axes[-1].length == 3
-    wanted = (
-        letters.replace(channel, "c") if channel else "cYX" if _is_hyperstack(output, axes) and not is_colour else "YXc"
-    )
-    wanted = "".join(name for name in "tz" if name not in wanted.lower()) + wanted.replace("C", "").lower()
-    return (
-        sorted(axes, key=lambda axis: wanted.find(axis.name or "?")) if all(axis.name for axis in axes[:-3]) else axes
-    )
+    wanted = (letters.replace(channel, "c") if channel else letters).replace("C", "").lower() or "yx"
+    if channel is None:
+        is_colour = axes[-1].name == "c" and axes[-1].length == 3
+        wanted = wanted.replace("y", "cy") if _is_hyperstack(output, axes) and not is_colour else wanted + "c"
+    wanted = "".join(name for name in "tz" if name not in wanted) + wanted
+    frames = [axis for axis in axes if axis.name not in ("y", "x", "c")]
+    if all(axis.name and axis.name in wanted for axis in frames) and (
+        channel or set(letters) & set("TZ") or not letters
+    ):
+        return sorted(axes, key=lambda axis: wanted.find(axis.name))
+    return [*frames, *sorted(axes[len(frames) :], key=lambda axis: wanted.find(axis.name))]
 
 
 def check(output: Output) -> None:
@@ -66,9 +69,7 @@ def _stored_shape(output: Output) -> tuple[int, ...]:
 
 
 def _samples(output: Output) -> Array:
-    array, no_data = output.array, output.description.no_data
-    if no_data is not None and array.dtype.kind == "f":
-        array = np.where(np.isnan(array), array.dtype.type(no_data), array)
+    array = output.array
     if output.alpha is None or not _has_alpha(output):
         return array
     return (np.concatenate if output.axes[-1].name == "c" else np.stack)([array, output.alpha], axis=-1)
