@@ -22,6 +22,7 @@ from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
 from proxlang.graph.ops import Input
 from proxlang.graph.slab import Slab
+from proxlang.io import Data
 from proxlang.mpi.convolution import SlabConv
 from proxlang.mpi.results import gathered, write_slabs
 from proxlang.mpi.team import team_of
@@ -64,7 +65,7 @@ def copy_slabs(folder, team):
     """From each source to each target; and the most memory that reading took, over that of the floats it gave."""
     energy, shares = energy_of(copy_model("zyxc")), {}
     for number, source in enumerate(SOURCES):
-        given = {"f": proxlang.Data(f"{folder}/{source}", range=(0, 60000) if number else None)}
+        given = {"f": Data(f"{folder}/{source}", range=(0, 60000) if number else None)}
         bind(energy, given, team=team)  # loads the format's library
         tracemalloc.start()
         binding = bind(energy, given, team=team)
