@@ -17,6 +17,7 @@ from tests.mpi.launch import LAUNCHER, command, environment, launch
 from tests.resuming import saved_iterations
 
 pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
+pytestmark += [pytest.mark.exhaustive]
 PROXC = "-m", "proxlang", "run"
 
 
