@@ -20,14 +20,24 @@ MATRIX = np.random.default_rng(1).standard_normal((6, 9)) * (np.random.default_r
 OPERATORS = {"sparse": scipy.sparse.csr_array(MATRIX), "python operator": aslinearoperator(MATRIX)}
 NAMES = [*problems.names(), *OPERATORS, "colour"]
 
+# Scanners' inputs have defaults that lead from one to another, or values that must fit together.
+SINOGRAM = np.random.default_rng(3).uniform(0.1, 0.9, (4, 2, 5))
+BEAM = {"source": 9, "detector": 12, "pitch": 1.5}
+SCANS = {
+    "ct_tv": {"sinogram": SINOGRAM[:, 0], "centre": 2.2},
+    "ct_volume": {"sinogram": SINOGRAM, "centre": 2.2},
+    "ct_fan": {"sinogram": SINOGRAM[:, 0], **BEAM},
+    "ct_cone": {"sinogram": SINOGRAM, **BEAM},
+}
+
 
 def _inputs(model):
-    energy, random = model._energy, np.random.default_rng(0)
+    energy, random = model._written, np.random.default_rng(0)
     sizes = dict(zip(energy.grid[::-1], GRID[::-1], strict=False))
     computed = {axis for axis, _ in energy.axis_sizes}
     counted = {node.op.name for node in walk(size for _, size in energy.axis_sizes) if isinstance(node.op, ops.Input)}
     required = [declared for declared in model.inputs if declared.default is None and declared.name not in FEW_LABELS]
-    others = iter(OTHERS * 4)
+    others, sizes["coil"] = iter(OTHERS * 4), 2
     for declared in required:
         for axis in declared.axes:
             if axis not in sizes and axis not in computed:
@@ -48,4 +58,4 @@ def problem(name):
     if name == "colour":
         return proxlang.load("rof").bind(f=np.random.default_rng(0).random((*GRID[-2:], 3)))
     model = proxlang.load(name)
-    return model.bind(**_inputs(model))
+    return model.bind(**(SCANS.get(name) or _inputs(model)))

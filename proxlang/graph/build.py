@@ -128,8 +128,6 @@ class Builder:
         return Declaration(name, axes, kind, text, self.module.comments.get(syntax.span.line, ""), default)
 
     def derived_input(self, name: str, default: Node) -> Node:
-        while name in self._derived and self._derived[name]._default != default:  # one text, in two calls of a fn
-            name += "'"
         self._derived[name] = Declaration(name, default.axes, None, str(default), "", default)
         return Node(ops.Input(name), [], default.axes)
 
@@ -263,7 +261,11 @@ class Builder:
             case tree.Pick():
                 node = self.expression(syntax.operand)
                 for index in syntax.indices:
-                    node = ops.pick(node, axis_of(index.name, node), whole_number(index.value, self))
+                    axis, place = axis_of(index.name, node), self._data(index.value, (), "an index")
+                    if ops.literal(place) is None:
+                        node = ops.pick_by_data(node, axis, place)
+                    else:
+                        node = ops.pick(node, axis, whole_number(index.value, self))
                 return node
             case tree.Call():
                 return self._call(syntax)

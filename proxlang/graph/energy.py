@@ -25,7 +25,7 @@ class Declaration:
 
     @property
     def derived(self) -> bool:
-        """Whether no statement declares it: `spacing(f)` and `isfinite(f)` are inputs that come along with `f`."""
+        """Whether no statement declares it: `spacing(f)` is an input that comes along with `f`."""
         return "(" in self.name
 
 

@@ -47,8 +47,7 @@ def _sum(call: Call) -> Node:
 def _mean(call: Call) -> Node:
     """Over all axes, or over those named."""
     operand = call.value()
-    axes = call.axes(operand, operand.axes)
-    return ops.div(ops.total(operand, axes), ops.total(ops.ONE, axes))
+    return ops.mean(operand, call.axes(operand, operand.axes))
 
 
 @function("norm(e, axes..., p = 2)", REDUCTIONS)
@@ -114,12 +113,7 @@ def _atan2(call: Call) -> Node:
 @function("isfinite(e)", ENTRYWISE)
 def _isfinite(call: Call) -> Node:
     """0 where `e` is NaN or infinite, and 1 elsewhere. As a weight, it leaves out missing data."""
-    operand = call.value()
-    test = ops.folded(ops.IsFinite(), operand)
-    if operand.unknowns or not test.args:
-        return test
-    # Solvers see 0 in place of a NaN that is masked, so the test is made once, on the inputs as they are given.
-    return call.scope.derived_input(f"isfinite({operand})", test)
+    return ops.folded(ops.IsFinite(), call.value())
 
 
 @function("where(test, a, b)", ENTRYWISE)

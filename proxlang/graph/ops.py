@@ -219,6 +219,16 @@ class Positive(Checked):
 
 
 @dataclass(frozen=True)
+class IndexOf(Checked):
+    axis: str
+
+    def fault(self, node: Node, args: Sequence[Array], sizes: Sizes) -> str | None:
+        index, (length,) = float(args[0]), sizes.whole([self.axis])
+        wanted = f"an index along {shown(self.axis)} is a whole number from 0 to {length - 1}"
+        return None if 0 <= index < length and index.is_integer() else f"{wanted}, but {node} is {index:g}"
+
+
+@dataclass(frozen=True)
 class Reduce(Op):
     """Removes `axes` from its argument."""
 
@@ -326,7 +336,7 @@ def const(value: float) -> Node:
     return Node(Const(float(value) + 0.0), [], ())
 
 
-ZERO, ONE, INF = const(0), const(1), const(np.inf)
+ZERO, ONE, INF, NAN = const(0), const(1), const(np.inf), const(np.nan)
 
 
 def literal(node: Node) -> float | None:
@@ -399,6 +409,10 @@ def total(node: Node, axes: Iterable[str]) -> Node:
     return functools.reduce(mul, map(size, without(axes, present)), result)
 
 
+def mean(node: Node, axes: Axes) -> Node:
+    return div(total(node, axes), total(ONE, axes))
+
+
 def largest(node: Node, axes: Iterable[str]) -> Node:
     present = tuple(axis for axis in node.axes if axis in set(axes))
     return Largest(present)(node) if present else node
@@ -410,6 +424,10 @@ def smallest(node: Node, axes: Iterable[str]) -> Node:
 
 def pick(node: Node, axis: str, index: int) -> Node:
     return Pick((axis,), index)(node)
+
+
+def pick_by_data(node: Node, axis: str, index: Node) -> Node:
+    return total(mul(compare(coordinate(axis), "==", IndexOf(axis)(index)), node), [axis])
 
 
 def broadcast(node: Node, axes: Axes) -> Node:

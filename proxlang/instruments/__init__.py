@@ -2,4 +2,6 @@
 
 from proxlang.graph.call import import_definitions
 
+GROUP = "From raw data"
+
 import_definitions(__name__, __path__)

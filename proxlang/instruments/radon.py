@@ -164,7 +164,7 @@ def _radon(call: Call) -> Node:
     axis `s` replace those two. The axis of rotation is seen at `s = centre`, by default the middle. `pitch` is the
     width of a detector pixel. A fan has its `source` that far from the axis, and its flat `detector` that far from the
     source. `radon(e, theta, r, s, ...)` is a cone over three grid axes, whose central plane is seen in the row
-    `r = middle`. See [tomography](ct.md#geometry)."""
+    `r = middle`. See [CT](ct.md#geometry)."""
     operand, theta = call.value(), call.data("the angles of radon")
     if len(theta.axes) != 1 or theta.axes[0] in (*call.scope.grid, *operand.axes):
         raise call.error(f"the angles need one axis of their own, but {theta} has {listed(theta.axes)}")

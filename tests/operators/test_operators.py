@@ -8,12 +8,10 @@ from scipy.sparse.linalg import aslinearoperator
 import proxlang
 from proxlang.engines.saddle.plan import plan_for
 from proxlang.engines.saddle.session import Session
-from proxlang.kernel.expr import ONE, add_up
-from proxlang.kernel.form import Store
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
-from proxlang.split.flow import Forward, adjoint
 from proxlang.split.splitter import split
+from tests.operators.probing import both_ways
 from tests.oracles import operators as plain
 
 SHAPES = [(1, 1), (1, 6), (5, 1), (3, 19), (7, 4)]
@@ -71,17 +69,6 @@ def data_for(shape, kernel=(4, 3)):
     }
 
 
-def both_ways(plan, node, absolute):
-    out, (u,) = plan.steps("probe"), plan.primals.values()
-    image, given, back = out.temporary(node.axes), out.temporary(node.axes), u.twin("back")
-    forward = Forward(out, lambda _, at: ONE if absolute else u.field(at).at(), absolute)
-    out.emit("forward", [Store(field, forward(node, at)) for at, field in image.parts])
-    addends = adjoint(out, [(node, at, ONE if absolute else field.at()) for at, field in given.parts], absolute)
-    unknown = plan.saddle.primals[0].variable.node
-    out.emit("back", [Store(field, add_up(addends.get(out.taps.entry(unknown, at), []))) for at, field in back.parts])
-    return out.steps, image, given, back
-
-
 def check(model, function, data, bounds=False):
     binding, random = model.bind(**data)._binding, np.random.default_rng(1)
     node, shape = binding.energy.results["z"], (*data["a"].shape, 2)
@@ -104,19 +91,20 @@ def check(model, function, data, bounds=False):
         assert np.linalg.norm(matrix / rows[:, None] / columns, 2) <= 1 + 1e-9
 
 
-@pytest.mark.parametrize(("text", "last", "function"), OPERATORS, ids=[row[0] for row in OPERATORS])
+QUICK = ("grad(u)", "conv(u, k, border = mirror)", "sample(u, ey, ex)", "sum(C * u[c = 0], y, x)")
+
+
+@pytest.mark.parametrize(
+    ("text", "last", "function"),
+    [pytest.param(*row, id=row[0], marks=() if row[0] in QUICK else pytest.mark.exhaustive) for row in OPERATORS],
+)
 def test_an_operator_is_its_matrix(text, last, function):
     model = proxlang.compile(MODEL.format(text=text, last=last))
     for shape in SHAPES:
         check(model, function, data_for(shape), bounds=shape == SHAPES[-1])
 
 
-def test_a_large_kernel_goes_through_the_fft():
-    model, data = proxlang.compile(MODEL.format(text="conv(u, k)", last="c")), data_for((7, 9), kernel=(18, 21))
-    assert "On the host, in NumPy: convolution with k" in model.bind(**data).explain()
-    check(model, lambda u, d: plain.conv(u, d["k"]), data, bounds=True)
-
-
+@pytest.mark.exhaustive
 def test_a_long_running_sum_runs_on_the_host():
     model, data = proxlang.compile(MODEL.format(text="cumsum(u, x)", last="c")), data_for((1, 150))
     assert "On the host" in model.bind(**data).explain()

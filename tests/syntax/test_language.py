@@ -170,6 +170,7 @@ def doubling(line, count=60):
     return "".join(line.format(k + 1, k) for k in range(count))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -194,13 +195,14 @@ def test_long_sums_and_shared_definitions_stay_cheap():
     assert energy("9^9^9^9") == math.inf
 
 
-WORDS = [*"ufxc012+-*/^()()[],,=:\né\0", "lam", "dir", "0.5", "inf", "==", "<=", "in", "to"]
+WORDS = [*"ufxc012+-*/^()()[],,=:\né\0", "lam", "dir", "0.5", "2j", "%", "@", "complex", "inf", "==", "<=", "in", "to"]
 WORDS += [f"{name}(" for name in ("sum", "norm", "grad", "abs", "max", "shift", "conv", "sample", "huber", "stack")]
 STARTS = ["minimize", "subject to", "let a =", "var", "input", "fn", "relax u by", "output o =", "axis", "grid"]
-LEAVES = st.sampled_from(["u", "u", "f", "lam", "x", "0", "2", "-1", "inf", "grad(u)", "u[c = 0]"])
+LEAVES = st.sampled_from(["u", "u", "f", "lam", "x", "0", "2", "-1", "inf", "2j", "grad(u)", "u[c = 0]"])
 FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "({})^({})", "max({}, {})", "min({}, {})", "huber({}, {})"]
 FORMS += ["kl({}, {})", "where({}, {}, u)", "({} < {})", "stack({}, {})", "conv({}, {})", "sample({}, {}, x)"]
 FORMS += [f"{name}({{}})" for name in ("abs", "sqrt", "log", "exp", "norm", "sum", "grad", "div", "entropy", "max")]
+FORMS += ["({} @ {})", "({} % {})", *(f"{name}({{}})" for name in ("fft", "real", "conj", "wavelet", "mean"))]
 EXPRESSIONS = st.recursive(LEAVES, lambda e: st.builds(str.format, st.sampled_from(FORMS), e, e), max_leaves=6)
 TEXTS = st.one_of(
     st.text(max_size=40),
@@ -212,6 +214,7 @@ TEXTS = st.one_of(
 )
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=600, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
 @given(TEXTS)
 def test_any_text_gives_kernels_or_a_diagnostic(text):
