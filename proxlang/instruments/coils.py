@@ -42,8 +42,8 @@ def _centre(k: Array, name: str) -> Array:
                 widths += step
     if np.any(widths < np.minimum(NARROWEST_CENTRE, measured.shape)) or not measured[box(widths)].all():
         raise InputError(
-            f"coil maps need a fully sampled centre of k-space, at least {NARROWEST_CENTRE} samples wide, but that of {name} "
-            f"is {' x '.join(map(str, widths))}; give the maps, or shift the centre to the index n // 2"
+            f"coil maps need a fully sampled centre of k-space, at least {NARROWEST_CENTRE} samples wide, but that "
+            f"of {name} is {' x '.join(map(str, widths))}; give the maps, or shift the centre to the index n // 2"
         )
     return k[(slice(None), *box(widths))]
 

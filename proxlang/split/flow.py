@@ -151,7 +151,8 @@ class _Kit:
         assert isinstance(op, Staged)
         given, made = (stage.axes, stage.args[0].axes) if transposed else (stage.args[0].axes, stage.axes)
         on_host, space = stage in layout.on_host, layout.space(given)
-        plain = all(_is_stored(value, space) for value in values)
+        # The host computes in the type that it is given, and the certificate reads float32 fields in float64.
+        plain = all(_is_stored(v, space) and (not on_host or v.data[0].dtype == self.out.dtype) for v in values)
         rereads = (op.rereads or transposed) and not op.stores_operand and any(value.free for value in values)
         if not plain and (on_host or rereads):
             values = self.out.stored(values, [space] * len(values))
