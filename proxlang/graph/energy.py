@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes
-from proxlang.graph.node import Node, Unknown
+from proxlang.graph.node import Node, Unknown, walk
 from proxlang.syntax.source import Span
 
 
@@ -103,6 +104,11 @@ class Energy:
         """Everything that the solution depends on."""
         bounds = [node for v in self.variables for node in (v.node, v.domain.low, v.domain.high, v.domain.step)]
         return [self.objective, *(constraint.excess for constraint in self.constraints), *bounds]
+
+    @functools.cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every node under the roots and the results."""
+        return tuple(walk([*self.roots, *self.results.values()]))
 
     def rewritten(self, rewrite: Callable[[Node], Node]) -> Energy:
         """With `rewrite` applied to the objective, the constraints, the bounds and the outputs."""

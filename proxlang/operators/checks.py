@@ -23,7 +23,7 @@ def _check_mass(kernel: Node, evaluate: Evaluator) -> None:
 
 
 def check_operators(energy: Energy, evaluate: Evaluator) -> None:
-    for node in walk([*energy.roots, *energy.results.values()]):
+    for node in energy.nodes:
         if isinstance(node.op, ops.Checked):
             evaluate(node)
         elif isinstance(node.op, Conv) and not node.args[1].unknowns:
