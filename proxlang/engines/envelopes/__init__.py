@@ -16,22 +16,21 @@ from proxlang.run.strategy import Strategy, strategy
 class Envelopes(Strategy):
     name = "envelopes"
     priority = 50
-    resumes = True
+    resumes = forbids = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
-        from proxlang.engines.envelopes.plan import Plan
+        from proxlang.engines.envelopes.model import EnvelopeModel
 
         super().__init__(energy, evaluate, options)
-        self._plan = Plan(energy, evaluate, options, self.name)
+        self.model = EnvelopeModel(energy, evaluate, options)
 
     def explain(self) -> str:
-        return self._plan.explain()
+        return self.model.explain()
 
     def kernels(self) -> list[Step]:
-        return self._plan.kernels()
+        return self.model.kernels()
 
     def solve(self, monitor: Monitor) -> Outcome:
-        from proxlang.engines.envelopes.solver import Solver
+        from proxlang.engines.envelopes.engine import solve
 
-        solver = Solver(self.energy, self.evaluate, self._plan.layout, self._plan.form, self.options, monitor)
-        return solver.solve(self.checkpoint)
+        return solve(self.model, monitor, self.checkpoint)

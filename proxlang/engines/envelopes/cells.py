@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proxlang.engines.pairwise.labels import label_count
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.energy import Energy, Variable
@@ -59,7 +60,7 @@ def _states(variable: Variable, evaluate: Evaluator, samples: int) -> tuple[int,
         raise variable.node.error(
             f"{name} has {count:,.0f} labels, and envelopes take {MOST_STATES:,}; use a narrower range or a larger step"
         )
-    return math.floor(count + 1e-9), domain.step
+    return label_count(evaluate.number(domain.low), evaluate.number(domain.high), step), domain.step
 
 
 class Cells:

@@ -1,15 +1,22 @@
 """The kernels that both forms share: making the factors agree, and the certificate.
 
-Each factor holds a mixture of its patterns, whose mean features a must equal the unknown x. This is the alternating
-direction method with the penalty rho and the multiplier rho * u: factors step towards the least of
-`cost + rho / 2 * |a - x + u|^2` and send the message `a + u`; x becomes the mean message, pulled by its own cost.
+Each factor holds a mixture w of its patterns, whose mean features `a = A w` must equal the unknown x. This is the
+alternating direction method, with the penalty rho and the multiplier `y = rho * u`:
+
+    u  <- u + dual_step * (a - x)
+    w  <- one step towards the least of  <cost, w> + rho / 2 * |A w - x + u|^2  on the simplex      (forms.py)
+    x  <- clip((Σ (a + u) - slope / rho) / degree, 0, 1),  summed over the factors that have the feature
+
+`a + u` is a factor's message. For any y, a lower bound is
+
+    Σ_factors min_s (cost(s) + <y, A s>) + Σ_features min(0, slope - Σ y)
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from proxlang.engines.envelopes.layout import FORBIDDEN, LARGEST, Shape
+from proxlang.engines.envelopes.wiring import FORBIDDEN, LARGEST, Shape
 from proxlang.kernel import expr as k
 from proxlang.kernel.expr import Expr, Field
 from proxlang.kernel.form import Kernel, Store, Total
@@ -93,10 +100,9 @@ def collect(shapes: Sequence[Shape], dtype: str) -> Kernel:
     """Copies all messages into one array, from which a feature can gather its own."""
     parts, sources = [k.ZERO], [(shape, sent) for shape in shapes for sent in shape.each("sent")]
     for number, (shape, sent) in enumerate(sources):
-        # A loop that runs once or never is a branch.
-        chosen = k.where(k.equal(SOURCE.at(), number), 1, 0)
-        value = sent.at({shape.axis("block"): SOURCE_BLOCK.at() + k.coord("once")}, inside=True)
-        parts.append(k.span("sum", "once", 0, chosen, value))
+        # A branch may read ahead of its test, so the block is held within this array.
+        value = sent.at({shape.axis("block"): SOURCE_BLOCK.at()})
+        parts += k.branch(k.equal(SOURCE.at(), number), [value], [0.0])
     return Kernel("collect", ("row", "lane"), dtype, (Store(messages(dtype), k.add_up(parts)),))
 
 
@@ -126,7 +132,7 @@ def certify_factors(shape: Shape, mixed_cost: Expr) -> Kernel:
     sums = {
         "bound": view.over_patterns("min", priced(_counted(view.cost(PLACE)), view.digits(PLACE), prices)),
         "value": mixed_cost,
-        "fine": k.add_up(abs(price) * miss for price, miss in zip(y, view.misses(), strict=True)),
+        "disagreement": k.add_up(abs(price) * miss for price, miss in zip(y, view.misses(), strict=True)),
         "miss": k.add_up(view.misses()),
         "size": k.add_up(map(abs, y)),
     }

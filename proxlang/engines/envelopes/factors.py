@@ -1,4 +1,4 @@
-"""The tabulated energy: a constant, the costs of single two-state cells, and tables. No cost is negative."""
+"""The tabulated energy: a floor, the costs of single two-state cells, and tables. No cost is negative."""
 
 from __future__ import annotations
 
@@ -10,22 +10,25 @@ import numpy as np
 from proxlang.engines.envelopes.cells import Cells
 from proxlang.engines.envelopes.tables import Table
 from proxlang.graph.axes import Array
+from proxlang.run.precision import SUM_ROUNDING
+
+MOST_SAMPLED = 1 << 16  # costs of a table, for their median
 
 
 class Factors:
-    def __init__(self, cells: Cells, constant: float, tables: Iterable[Table]) -> None:
-        self.cells, self.constant = cells, constant
-        self.magnitude = abs(constant)  # of what was added up in `constant`
+    def __init__(self, cells: Cells, constant: float, owed: float, tables: Iterable[Table]) -> None:
+        self.cells, self.floor = cells, constant
+        self.margin = owed  # by which rounding may have raised these numbers, besides a share of the costs
         self.unary = np.zeros((cells.count, 2))
         self.tables: list[Table] = []
         self.impossible = ""  # why no labelling is allowed, if that is plain to see
         for table in tables:
+            self._lower(table.rows, len(table.cells), f"{table.family} forbids every pattern at some point")
+            self.margin += table.owed
             if table.states == (2,):
                 for state, costs in enumerate(table.rows.T):
                     np.add.at(self.unary[:, state], table.cells[:, 0], np.broadcast_to(costs, len(table.cells)))
-                continue
-            self._lower(table.rows, len(table.cells), f"{table.family} forbids every pattern at some point")
-            if table.states:
+            elif table.states:
                 self.tables.append(table)
         self._lower(self.unary, cells.count, "both values of an unknown are forbidden at some point")
         self.costs = np.concatenate([np.zeros(0), *(table.costs.ravel() for table in self.tables)])
@@ -36,24 +39,20 @@ class Factors:
             )
 
     def _lower(self, rows: Array, count: int, reason: str) -> None:
-        """Moves the least cost of each row to the constant."""
+        """Moves the least cost of each row to the floor."""
         least = rows.min(1, keepdims=True)
         if np.isinf(least).any():
             self.impossible = reason
             return
         rows -= least
-        self.constant += float(least.sum()) * (count // len(rows))
-        self.magnitude += float(np.abs(least).sum()) * (count // len(rows))
-
-    @property
-    def forbids(self) -> bool:
-        return bool(np.isinf(self.costs).any() or np.isinf(self.unary).any())
+        self.floor += float(least.sum()) * (count // len(rows))
+        self.margin += SUM_ROUNDING * float(np.abs(least).sum()) * (count // len(rows))
 
     def typical_cost(self) -> float:
         """A median, so that huge costs which stand in for infinity do not count."""
         medians, weights = [], []
         for table in self.tables:
-            sample = table.rows[:: max(1, table.costs.size >> 16)]
+            sample = table.rows[:: max(1, table.costs.size // MOST_SAMPLED)]
             if (sample := sample[(sample > 0) & (sample < np.inf)]).size:
                 medians.append(np.quantile(sample, 0.5, method="lower"))
                 weights.append(table.cells.size * (len(table.states) > 1) + 1e-9)

@@ -11,19 +11,20 @@ import numpy as np
 
 from proxlang.engines.envelopes.consensus import PLACE, RHO, SEARCH, View, priced
 from proxlang.engines.envelopes.features import Feature
-from proxlang.engines.envelopes.layout import FORBIDDEN, LANES, Batch, Shape, rounded_down
+from proxlang.engines.envelopes.wiring import FORBIDDEN, LANES, Batch, Shape, kernel_costs
 from proxlang.graph.axes import Array
 from proxlang.kernel import expr as k
 from proxlang.kernel.expr import Expr, Field
 from proxlang.kernel.form import Kernel, Store
 
 MOST_ATOMS = 8  # with more, a GPU runs out of registers
+AT_REST = 16  # a factor whose means lie within this many steps of the last digit of x agrees with it
 
 
 class Form(ABC):
     name: ClassVar[str]
     description: ClassVar[str]
-    penalty: ClassVar[float]  # the first rho, for a typical cost of 1
+    penalty: ClassVar[float]  # the first rho, for a typical cost of 1; tuned on the elastica models
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.view = shape, View(shape)
@@ -104,15 +105,15 @@ class Prox(Form):
         place = k.integer(k.maximum(found, 0.0))
         return self.listed_code.at(view.listed(place), inside=True), view.cost(place)
 
-    def _trade(self, zero: Expr, *_: Expr) -> list[Expr]:
-        """The weight that moves, between which slots, the pattern that enters if any, and the change of the means.
+    def _trade(self) -> list[Expr]:
+        """A pairwise Frank-Wolfe step with an exact line search.
 
-        Adding the loop's own `zero` to what is read keeps the work inside the branch around this.
+        Gives the weight that moves, between which slots, the pattern that enters if any, and the change of the means.
         """
-        prices = [price + zero for price in self.view.prices()]
+        prices = self.view.prices()
         atoms = []
         for slot, fields in enumerate(zip(self.codes, self.costs, self.weights, strict=True)):
-            code, cost, weight = fields[0].at() + zero, fields[1].at(), fields[2].at() + zero
+            code, cost, weight = (field.at() for field in fields)
             atoms.append(Atom(priced(cost, self._digits(code), prices), k.lift(slot), code, weight))
         best = _least(atoms)
         worst = _least([atom._replace(rank=k.where(atom.weight > 0, -atom.rank, k.INF)) for atom in atoms])
@@ -139,11 +140,10 @@ class Prox(Form):
 
     def kernels(self) -> list[Kernel]:
         view = self.view
-        # Most factors soon agree with the unknown, and then their prices stand still. A loop that runs once or never
-        # skips them.
-        due = (SEARCH > 1) | (k.fold("max", view.misses()) > 16 * k.EPSILON)
+        # Most factors soon agree with the unknown, and then their prices stand still.
+        due = (SEARCH > 1) | (k.fold("max", view.misses()) > AT_REST * k.EPSILON)
         nothing = [0.0, -1.0, -1.0, -1.0, 0.0, 0.0, *[0.0] * len(view.means)]
-        amount, source, to, filled, code, cost, *changes = k.iterate(nothing, self._trade, lambda *_: due, 1)
+        amount, source, to, filled, code, cost, *changes = k.branch(due, self._trade(), nothing)
         stores = self._moved(
             [a.at() + change for a, change in zip(view.means, changes, strict=True)], view.multipliers()
         )
@@ -162,7 +162,7 @@ class Prox(Form):
     def data(self, batch: Batch, codes: list[Array], costs: Array) -> Iterator[tuple[Field, Array]]:
         yield self.listed_code, np.concatenate(batch.allowed)
         yield self.weights[0], np.ones(())
-        first_codes, first_costs = np.concatenate(codes), rounded_down(costs, self.shape.dtype)
+        first_codes, first_costs = np.concatenate(codes), kernel_costs(costs, self.shape.dtype)
         for code, cost in zip(self.codes, self.costs, strict=True):
             yield from ((code, first_codes), (cost, first_costs))
 

@@ -1,7 +1,7 @@
 # mypy: allow-untyped-decorators
 """Sequential moves on a labelling. This file is compiled through the kernel cache.
 
-The tuples are those of `search.Search`. `places` holds, for each factor, where the cost of its present pattern lies.
+The tuples are those of `LocalSearch`. `places` holds, for each factor, where the cost of its present pattern lies.
 A price is a pair, the number of forbidden patterns and the sum of the other costs, and pairs compare in that order.
 """
 
@@ -75,11 +75,11 @@ def move_cells(links: Any, counts: Any, costs: Any, states: Any, places: Any, wo
 
 @routine
 def move_factors(
-    links: Any, members: Any, choices: Any, costs: Any, states: Any, places: Any, awake: Any, moved: Any, room: Any
+    links: Any, members: Any, choices: Any, costs: Any, states: Any, places: Any, awake: Any, moved: Any, scratch: Any
 ) -> None:
     """Gives each factor with an `awake` cell the best of its `choices` of pattern."""
     (first_link, linked, _), (first_member, member), (joint, unary) = links, members, costs
-    (rows, table_of, tables, codes, digits), (seen, around, kept) = choices, room
+    (rows, table_of, tables, codes, digits), (seen, around, kept) = choices, scratch
     for factor in range(len(places)):
         cells, count, active = member[first_member[factor] : first_member[factor + 1]], 0, False
         for cell in cells:
@@ -113,9 +113,9 @@ def move_factors(
 
 
 @routine
-def fuse(links: Any, members: Any, costs: Any, ours: Any, theirs: Any, differ: Any, taken: Any, room: Any) -> None:
+def fuse(links: Any, members: Any, costs: Any, ours: Any, theirs: Any, differ: Any, taken: Any, scratch: Any) -> None:
     """Takes over each connected patch of cells that `differ` in which the other labelling is better."""
-    (first_link, linked, _), (first_member, member), (seen, around, patch) = links, members, room
+    (first_link, linked, _), (first_member, member), (seen, around, patch) = links, members, scratch
     for seed in range(len(differ)):
         if not differ[seed]:
             continue

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import ModuleType
@@ -30,10 +29,10 @@ def _starts(lengths: object) -> Array:
     return np.concatenate([[0], np.cumsum(np.asarray(lengths, np.int64))])
 
 
-class Search:
-    def __init__(self, factors: Factors, hurried: Callable[[], bool]) -> None:
-        """Once `hurried`, a search ends with the sweep that it is in."""
-        self._factors, self._hurried, tables = factors, hurried, factors.tables
+class LocalSearch:
+    def __init__(self, factors: Factors, is_cut: Callable[[], object]) -> None:
+        """Once `is_cut`, a search ends with the sweep that it is in."""
+        self._factors, self._is_cut, tables = factors, is_cut, factors.tables
         table_of = np.repeat(np.arange(len(tables), dtype=np.int32), [len(table.cells) for table in tables])
         widths = np.array([len(table.states) for table in tables], np.int64)[table_of]
         cells = _joined((table.cells for table in tables), np.int32)
@@ -63,12 +62,13 @@ class Search:
         self.consider(self.states)
 
     @property
-    def energy(self) -> float:
+    def height(self) -> float:
+        """The energy above the floor."""
         factors = self._factors
         unary = np.where(self.states, factors.unary[:, 1], factors.unary[:, 0])
-        return math.fsum([factors.constant, unary.sum(), factors.costs[self._places].sum()])
+        return float(unary.sum() + factors.costs[self._places].sum())
 
-    def _room(self) -> tuple[Array, Array, Array]:
+    def _scratch(self) -> tuple[Array, Array, Array]:
         return np.zeros(len(self._rows), np.int32), np.empty(len(self._rows), np.int32), np.empty_like(self.states)
 
     def _sweep(self, states: Array, places: Array, changed: Array) -> Array:
@@ -77,14 +77,14 @@ class Search:
         moves.wake(*graph, changed, awake)
         woken = np.flatnonzero(awake).astype(np.int32)
         moves.move_cells(self._links, self._counts, self._costs, states, places, woken, moved)
-        moves.move_factors(*graph, self._choices, self._costs, states, places, awake, moved, self._room())
+        moves.move_factors(*graph, self._choices, self._costs, states, places, awake, moved, self._scratch())
         return moved
 
     def _descend(self, states: Array, places: Array, changed: Array) -> Array:
         """Returns the cells around which moves may be left."""
         while changed.any():
             changed = self._sweep(states, places, changed)
-            if self._hurried():
+            if self._is_cut():
                 break
         return changed
 
@@ -95,7 +95,7 @@ class Search:
         if improve:
             self._descend(*theirs, states != self.states)
         differ = theirs[0] != self.states
-        _moves().fuse(self._links, self._members, self._costs, ours, theirs, differ, self._unsettled, self._room())
+        _moves().fuse(self._links, self._members, self._costs, ours, theirs, differ, self._unsettled, self._scratch())
 
     def settle(self) -> None:
         """Makes the best labelling a local minimum."""

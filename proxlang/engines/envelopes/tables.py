@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from proxlang.engines.envelopes.reading import PATTERN, POINT, leaves
+from proxlang.engines.envelopes.formulas import PATTERN, POINT, leaves
 from proxlang.engines.envelopes.terms import Families, Family
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, Sizes
+from proxlang.graph.axes import Array, Sizes, fixed
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
+from proxlang.run.accuracy import cancelled
 
 MOST_KINDS = 32  # data with no more distinct values than this, such as a mask, gets a shared table for each
 ENTRIES_AT_ONCE = 1 << 18
@@ -27,6 +28,7 @@ class Table:
     cells: Array  # (factors, cells of a factor); those of one factor differ
     costs: Array
     family: Family
+    owed: float  # by a bound, to cancellation within the costs
 
     @property
     def shared(self) -> bool:
@@ -111,10 +113,12 @@ class Tabulator:
             for part in [points] if kinds is None else (points[group] for group in _groups(kinds)):
                 yield self._draft(family, part, kinds is not None)
 
-    def _costs(self, draft: Draft) -> Array:
+    def _costs(self, draft: Draft, check: Callable[[], None]) -> tuple[Array, float]:
         family, points = draft.family, draft.points[:1] if draft.shared else draft.points
         costs, data = np.empty((len(points), draft.patterns)), leaves(family.formula, POINT)
-        formula = ops.broadcast(family.formula, (POINT, PATTERN))
+        owed, both = np.zeros(len(points)), fixed("#both", 2)
+        formula = ops.Stack(both)(family.formula, cancelled(family.formula, self._families.reader.values))
+        formula = ops.broadcast(formula, (both, POINT, PATTERN))
         width = min(draft.patterns, ENTRIES_AT_ONCE)
         height = ENTRIES_AT_ONCE // width
         for left, top in itertools.product(range(0, draft.patterns, width), range(0, len(points), height)):
@@ -122,17 +126,21 @@ class Tabulator:
             states = np.unravel_index(left + np.arange(part.shape[1]), draft.states or (1,))
             values = {str(slot): states[column] for slot, column in draft.columns.items()}
             values |= {str(datum): self._at(datum, family, points[top : top + height]) for datum in data}
-            part[...] = Evaluator(Sizes(zip((POINT, PATTERN), part.shape, strict=True)), values)(formula)
+            part[...], error = Evaluator(Sizes(zip((POINT, PATTERN), part.shape, strict=True)), values)(formula)
+            owed[top : top + height] = np.maximum(
+                owed[top : top + height], error.max(1, where=part < np.inf, initial=0)
+            )
+            check()
         if not (costs > -np.inf).all():
             fault = "is not a number" if np.isnan(costs).any() else "is minus infinity"
             raise family.sources[0].error(
                 f"the cost of {family} {fault} for some values of the unknowns; write inf where a pattern is forbidden"
             )
-        return costs.reshape(len(points), *draft.states)
+        return costs.reshape(len(points), *draft.states), float(owed.mean()) * len(draft.points)
 
-    def table(self, draft: Draft) -> Table:
+    def table(self, draft: Draft, check: Callable[[], None]) -> Table:
         """Cells on which the cost does not depend, as under a mask or a zero weight, are left out."""
-        costs, kept = self._costs(draft), list[Array]()
+        (costs, owed), kept = self._costs(draft, check), list[Array]()
         slots = {column: slot for slot, column in draft.columns.items()}
         for column in range(len(draft.states)):
             first = costs.take([0], len(kept) + 1)
@@ -141,4 +149,4 @@ class Tabulator:
             else:
                 kept.append(self._at(slots[column], draft.family, draft.points))
         cells = np.array(kept, np.int32).reshape(len(kept), len(draft.points)).T
-        return Table(np.ascontiguousarray(cells), costs, draft.family)
+        return Table(np.ascontiguousarray(cells), costs, draft.family, owed)

@@ -10,24 +10,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proxlang.engines.envelopes.cells import Cells
-from proxlang.engines.envelopes.reading import PATTERN, Index, Reader, leaves
+from proxlang.engines.envelopes.formulas import PATTERN, Index, Reader, leaves
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, fixed_size, without
-from proxlang.graph.energy import Energy
+from proxlang.graph.energy import Constraint, Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
-
-SLACK = 1e-9  # by which a pattern may miss a constraint: labels such as 0.1 are not exact
+from proxlang.graph.terms import addends, peel
+from proxlang.run.accuracy import constant_sum, forbidding
 
 
 @dataclass(frozen=True)
-class Term:
+class LocalTerm:
     """`node` at `position`, summed over `axes`."""
 
     node: Node
     axes: Axes
     position: Index
     source: Node  # what messages call it
+    constraint: Constraint | None = None  # whose excess `node` is
 
 
 @dataclass(frozen=True)
@@ -50,30 +51,15 @@ class Family:
         return replace(self, formula=ops.add(self.formula, other.formula), sources=self.sources + other.sources)
 
 
-def _addends(node: Node, weight: Node, axes: Axes, evaluate: Evaluator) -> Iterator[tuple[Node, Node, Axes]]:
-    """Weights, nodes and the axes that they are summed over. Only finite weights are multiplied out."""
-    op, inner = node.op, [arg for arg in node.args if arg.unknowns]
-    factor = None
-    if len(inner) == 1 and isinstance(op, ops.Neg | ops.Mul | ops.Div):
-        data, rest = ops.factors(node, depth=1)
-        factor = data if rest == tuple(inner) and np.isfinite(evaluate(data)).all() else None
-    if factor is not None:
-        yield from _addends(inner[0], ops.mul(weight, factor), axes, evaluate)
-    elif inner and isinstance(op, ops.Add):
-        for arg in node.args:
-            yield from _addends(arg, weight, axes, evaluate)
-    elif inner and isinstance(op, ops.Sum) and set(op.axes).isdisjoint(axes):
-        yield from _addends(inner[0], weight, axes + op.axes, evaluate)
-    else:
-        yield weight, node, axes
-
-
 class Families:
     """The energy with its constraints: `constant` plus the sum of `members`."""
 
     def __init__(self, energy: Energy, evaluate: Evaluator, cells: Cells, group: int) -> None:
         self._energy, self._evaluate, self._cells = energy, evaluate, cells
-        self.reader, self.constant = Reader(cells, evaluate), 0.0
+        self.reader = Reader(cells, evaluate)
+        # An infinite weight is not multiplied out: inf * (1 - r) is not inf - inf * r.
+        self._addends = list(addends(energy.objective, whole=lambda node: not evaluate.is_finite(peel(node)[0])))
+        self.constant, self.owed = constant_sum((a for a in self._addends if not a.node.unknowns), evaluate)
         single: dict[object, Family] = {}
         joint: list[Family] = []
         grouped: dict[Axes, Family] = {}
@@ -94,33 +80,29 @@ class Families:
     def states(self, slot: Node) -> int:
         return self._cells.layer_of(self.reader.arrays[slot].flat[0]).states
 
-    def _terms(self) -> Iterator[Term]:
+    def _terms(self) -> Iterator[LocalTerm]:
         energy = self._energy
-        parts = list(_addends(energy.objective, ops.ONE, (), self._evaluate))
-        sources = [node for _, node, _ in parts]
-        for constraint in energy.constraints:
-            excess = ops.ABS(constraint.excess) if constraint.equality else constraint.excess
-            parts.append(
-                (ops.ONE, ops.where(ops.compare(excess, ">", ops.const(SLACK)), ops.INF, ops.ZERO), excess.axes)
-            )
-            sources.append(constraint.excess.written_at(constraint.span))
+        terms = [
+            LocalTerm(ops.mul(a.weight, a.node), a.node.axes, {}, a.node) for a in self._addends if a.node.unknowns
+        ]
+        terms += [LocalTerm(c.excess, c.excess.axes, {}, c.excess.written_at(c.span), c) for c in energy.constraints]
         label_axes = {variable.domain.axis for variable in energy.variables}
-        for (weight, node, axes), source in zip(parts, sources, strict=True):
-            if not node.unknowns:
-                self.constant += self._evaluate.number(ops.total(ops.mul(weight, node), axes))
-                continue
-            points = tuple(axis for axis in energy.grid if axis in axes)
-            points = points or tuple(sorted(a for a in axes if fixed_size(a) is None and a not in label_axes))
-            for position in self.reader.positions(without(axes, points)):
-                yield Term(ops.mul(weight, node), points, position, source)
+        for term in terms:
+            points = tuple(axis for axis in energy.grid if axis in term.axes)
+            points = points or tuple(sorted(a for a in term.axes if fixed_size(a) is None and a not in label_axes))
+            for position in self.reader.positions(without(term.axes, points)):
+                yield replace(term, axes=points, position=position)
 
     def _index(self, axes: Axes) -> dict[str, Array]:
         return dict(zip(axes, np.indices(self._evaluate.sizes.shape(axes), sparse=True), strict=True))
 
-    def _family(self, term: Term, index: Index) -> Family:
-        return Family(self.reader.read(term.node, {**index, **term.position}), term.axes, (term.source,))
+    def _family(self, term: LocalTerm, index: Index) -> Family:
+        formula = self.reader.read(term.node, {**index, **term.position})
+        if term.constraint:
+            formula = forbidding(formula, term.constraint.equality)
+        return Family(formula, term.axes, (term.source,))
 
-    def _shares(self, term: Term, side: int) -> Iterator[Family]:
+    def _shares(self, term: LocalTerm, side: int) -> Iterator[Family]:
         """A block starts at every point, so blocks overlap; each takes an equal share of the terms in it."""
         here, sizes = self._index(term.axes), self._evaluate.sizes
         sides = [min(side, sizes[axis]) if axis in self._energy.grid else 1 for axis in term.axes]

@@ -1,11 +1,10 @@
 """Sublabel-accurate functional lifting (Möllenhoff and Cremers, ICCV 2017)."""
 
-from proxlang.errors import InputError
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
 from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
+from proxlang.run.options import Options, check_method
 from proxlang.run.result import Outcome
 from proxlang.run.strategy import Strategy, strategy
 
@@ -16,14 +15,13 @@ class Lifting(Strategy):
 
     name = "lifting"
     priority = 50
-    resumes = spreads = True
+    resumes = spreads = forbids = True
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         from proxlang.engines.lifting import reading
 
         super().__init__(energy, evaluate, options)
-        if options.method not in (None, "primal-dual"):
-            raise InputError(f"lifting has no method {options.method!r}, only primal-dual")
+        check_method(options.method, ["primal-dual"], "lifting")
         self.model = reading.read(energy, evaluate)
 
     def explain(self) -> str:
@@ -32,11 +30,11 @@ class Lifting(Strategy):
         return describe(self.model)
 
     def kernels(self) -> list[Step]:
-        from proxlang.engines.lifting.solver import all_steps
+        from proxlang.engines.lifting.engine import all_steps
 
         return all_steps(self.model, self.options)
 
     def solve(self, monitor: Monitor) -> Outcome:
-        from proxlang.engines.lifting.solver import solve
+        from proxlang.engines.lifting.engine import solve
 
-        return solve(self.model, self.options, monitor, self.checkpoint)
+        return solve(self.model, monitor, self.checkpoint)

@@ -4,18 +4,16 @@ import math
 
 import numpy as np
 
-from proxlang import machine
+from proxlang import memory
 from proxlang.backends.cpu.memory import pitch
+from proxlang.engines.lifting.fields import groups, shortest_limited
 from proxlang.engines.lifting.hulls import outline_at_most
-from proxlang.engines.lifting.layout import groups, shortest_limited
-from proxlang.engines.lifting.reading import Model
-from proxlang.errors import InputError
+from proxlang.engines.lifting.model import LiftedModel
 
-USABLE = 0.9  # of the machine's memory
 BYTES_PER_VALUE = 200  # for each channel and point: the data, the hull under way, the descent and the result
 
 
-def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> float:
+def bytes_needed(model: LiftedModel, dtype: str, most_labels: float = math.inf) -> float:
     """With the label counts cut to `most_labels`."""
     intervals = [int(min(channel.labels, most_labels)) - 1 for channel in model.channels]
     outline = outline_at_most(model, intervals)
@@ -36,19 +34,11 @@ def bytes_needed(model: Model, dtype: str, most_labels: float = math.inf) -> flo
     return points * (numbers * np.dtype(dtype).itemsize + BYTES_PER_VALUE * len(intervals)) + tables
 
 
-def _on_this_machine(model: Model, dtype: str, most_labels: float = math.inf) -> float:
-    return model.team.neighbours * bytes_needed(model, dtype, most_labels)
+def fits(model: LiftedModel, dtype: str, most_labels: float = math.inf) -> bool:
+    return model.team.all(memory.fits(model.team.neighbours * bytes_needed(model, dtype, most_labels)))
 
 
-def fits(model: Model, dtype: str, most_labels: float = math.inf) -> bool:
-    return model.team.all(_on_this_machine(model, dtype, most_labels) <= USABLE * machine.physical_memory())
-
-
-def size_text(count: float) -> str:
-    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.3g} MiB"
-
-
-def check(model: Model, dtype: str) -> None:
+def check(model: LiftedModel, dtype: str) -> None:
     """Not called by `bind`, which cannot know among how many machines the problem will be split."""
     if fits(model, dtype):
         return
@@ -58,7 +48,4 @@ def check(model: Model, dtype: str) -> None:
         middle = (fitting + failing) // 2
         fitting, failing = (middle, failing) if fits(model, dtype, middle) else (fitting, middle)
     advice = f"{fitting} labels would fit" if fitting > 1 else "not even two labels would fit, so use a smaller grid"
-    raise InputError(
-        f"lifting with {labels} labels needs {size_text(_on_this_machine(model, dtype))} of memory, "
-        f"but this machine has {size_text(machine.physical_memory())}; {advice}"
-    )
+    memory.require_memory(model.team.neighbours * bytes_needed(model, dtype), f"lifting with {labels} labels", advice)

@@ -104,7 +104,7 @@ def add_arcs(
     end_values: Any,
     sags: Any,
 ) -> int:
-    """Each chain needs room for one more link. Of an arc that does not sag, only the end counts."""
+    """Each chain needs space for one more link. Of an arc that does not sag, only the end counts."""
     longest = 0
     for p in range(begin, end):
         n = counts[p]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from proxlang.engines.lifting.reading import Model
+from proxlang.engines.lifting.model import LiftedModel
 from proxlang.graph.axes import Array
 
 
@@ -20,7 +20,7 @@ def _connected(count: int, here: Array, there: Array) -> Array:
 class Components:
     """`labels` numbers the regions within this process. The others hear only of those that touch a seam."""
 
-    def __init__(self, model: Model, here: Array, there: Array) -> None:
+    def __init__(self, model: LiftedModel, here: Array, there: Array) -> None:
         """The links join flat positions; `here` is owned, and `there` is at most one row further on."""
         self.model, self.labels = model, _connected(math.prod(model.shape), here, there)
         self._shared = self._names = np.zeros(0, int)  # the regions at seams: their labels, and their common names

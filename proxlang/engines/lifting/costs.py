@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from proxlang.backends.base import Workspace
-from proxlang.engines.lifting.reading import Channel, Model
+from proxlang.engines.lifting.model import Channel, LiftedModel
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.node import Node, Unknown, walk
-from proxlang.kernel.expr import Expr, Field, add_up, clip, coord, integer, real, size
+from proxlang.kernel.expr import ONE, Expr, Field, add_up, clip, coord, equal, integer, real, size, where
 from proxlang.kernel.form import HostStep, Kernel, Step, Store
 from proxlang.operators.sampling import Sample
 from proxlang.split.lowering import NoKernel, lower
@@ -25,10 +25,15 @@ def kernel_axes(space: Axes) -> Axes:
     return tuple("tzyx"[-len(space) :])
 
 
+def _times(a: Expr, b: Expr) -> Expr:
+    """Zero times anything is zero, as in the language."""
+    return where(equal(a, 0.0) | equal(b, 0.0), 0.0, a * b)
+
+
 class Cost:
     """`step` writes the data term at the values in `trial` to `value`."""
 
-    def __init__(self, model: Model, channel: Channel, dtype: str) -> None:
+    def __init__(self, model: LiftedModel, channel: Channel, dtype: str) -> None:
         self.model, self.channel = model, channel
         # A bound rests on an exact term, so that gets all the digits.
         self.dtype = "float64" if channel.pieces.exact else dtype
@@ -50,9 +55,7 @@ class Cost:
             self._data.clear()
 
     def in_numpy(self, values: Array) -> Array:
-        cost = self.channel.cost
-        result = self.model.evaluate.having({self.channel.name: np.broadcast_to(values, self.model.shape)})(cost)
-        return np.broadcast_to(aligned(result, cost.axes, self.model.space), self.model.shape)
+        return self.model.at(self.channel.cost, self.channel, values)
 
     def upload(self, workspace: Workspace) -> None:
         evaluate = self.model.evaluate
@@ -92,6 +95,8 @@ class Cost:
             return self.trial.at()
         if isinstance(op, Sample):
             return self._interpolated(node, op)
+        if isinstance(op, ops.Mul):
+            return _times(*map(self._translate, node.args))
         return lower(node, self._translate)
 
     def _interpolated(self, node: Node, op: Sample) -> Expr:
@@ -103,7 +108,8 @@ class Cost:
                 below = integer(place)
                 share = place - real(below)
                 choices.append([(name, below, 1 - share), (name, below + 1, share)])
-        return add_up(
-            math.prod((weight for _, _, weight in corner), start=field.at({name: k for name, k, _ in corner}))
-            for corner in itertools.product(*choices)
-        )
+        parts = []
+        for corner in itertools.product(*choices):
+            weight = math.prod((share for _, _, share in corner), start=ONE)
+            parts.append(where(weight > 0, weight * field.at({name: k for name, k, _ in corner}), 0.0))
+        return add_up(parts)

@@ -45,8 +45,8 @@ def onto_conjugate(knots: Knots, r: Expr, b: Expr, steps: int) -> tuple[Expr, Ex
     """The nearest point with `b >= r s - f(s)` for all s, where s counts from the middle of the interval, and a
     squared distance is `r² + 2 b²`. It lies on the one of these lines that is furthest from (r, b).
 
-    Comparisons find the segment that holds s. Within it, s is the root of an odd cubic that is nearly linear, so a few
-    Newton `steps` from the outer end reach it.
+    Comparisons find the segment that holds s. Within it, s solves `quadratic s³ + rate s = right_side`. That is nearly
+    linear, so a few Newton `steps` from the outer end reach it.
     """
     centred = [(lift(s.data - 0.5) if s.op == "const" else s - 0.5, y, sag) for s, y, sag in knots]
     segment = (*centred[0][:2], *centred[1])
@@ -57,19 +57,19 @@ def onto_conjugate(knots: Knots, r: Expr, b: Expr, steps: int) -> tuple[Expr, Ex
     length = s1 - s0 if len(knots) > 2 else ONE
     if sag is ZERO:
         rate = s0 * (y1 - y0) - (b + y0) * length
-        pull = 0.5 * (r * length - (y1 - y0))
-        t = clip((pull - s0 * maximum(rate, 0.0)) / maximum(rate * length, TINY), 0.0, 1.0)
+        right_side = 0.5 * (r * length - (y1 - y0))
+        t = clip((right_side - s0 * maximum(rate, 0.0)) / maximum(rate * length, TINY), 0.0, 1.0)
         s = s0 + t * length
     else:
         # On the segment, f(s) = quadratic s² + linear s + constant.
         per_length = 1 / length if len(knots) > 2 else ONE
         quadratic, chord = sag * per_length * per_length, (y1 - y0) * per_length
         linear, constant = chord - quadratic * (s0 + s1), y0 - s0 * (chord - quadratic * s1)
-        pull, rate = 0.5 * (r - linear), quadratic - b - constant
-        s = where(pull > 0, s1, s0)
+        right_side, rate = 0.5 * (r - linear), quadratic - b - constant
+        s = where(right_side > 0, s1, s0)
         for _ in range(steps):
             bend = quadratic * s * s
-            s = clip((pull + 2 * bend * s) / maximum(3 * bend + rate, TINY), s0, s1)
+            s = clip((right_side + 2 * bend * s) / maximum(3 * bend + rate, TINY), s0, s1)
         t = (s - s0) * per_length
     excess = maximum(s * r - b - (y0 + t * (y1 - y0) - sag * t * (1 - t)), 0.0) / (0.5 + s * s)
     return r - excess * s, b + 0.5 * excess

@@ -1,14 +1,15 @@
 """What `proxc explain` says about a lifted model."""
 
-from proxlang.engines.lifting.capacity import bytes_needed, check, size_text
+from proxlang.engines.lifting.capacity import bytes_needed, check
 from proxlang.engines.lifting.costs import Cost
-from proxlang.engines.lifting.layout import Layout
-from proxlang.engines.lifting.reading import Channel, Model
+from proxlang.engines.lifting.fields import LiftedFields
+from proxlang.engines.lifting.model import Channel, LiftedModel
 from proxlang.graph.axes import shown
 from proxlang.kernel.form import HostStep
+from proxlang.memory import size_text
 
 
-def _data_term(model: Model, channel: Channel) -> list[str]:
+def _data_term(model: LiftedModel, channel: Channel) -> list[str]:
     pieces = channel.pieces
     if model.classical == "sampled":
         treatment = "taken at the labels"
@@ -26,7 +27,7 @@ def _data_term(model: Model, channel: Channel) -> list[str]:
     ]
 
 
-def describe(model: Model) -> str:
+def describe(model: LiftedModel) -> str:
     check(model, "float32")
     duals = "piecewise-constant duals (classical)" if model.classical else "piecewise-linear duals (sublabel-accurate)"
     lines = [f"Relaxation: lifting with {duals}"]
@@ -36,12 +37,12 @@ def describe(model: Model) -> str:
         lines.append(
             f"  {penalty.kind} of {', '.join(penalty.channels)} along {', '.join(map(shown, penalty.axes))}{shared}"
         )
-    layout, reason = Layout(model, "float32"), model.why_no_bound()
-    pairs = sum(len(flux.pairs) for flux in layout.fluxes)
+    fields, reason = LiftedFields(model, "float32"), model.why_no_bound()
+    pairs = sum(len(flux.pairs) for flux in fields.fluxes)
     restarts = " and restarts from the mean" if model.averaged else ""
     lines += [
         "Saddle problem: min over v, max over P and q of Σᵢ ⟨∇vᵢ, Pᵢ⟩ + Σⱼ qⱼ (vⱼ - vⱼ₋₁)",
-        f"  At each point: {layout.begins[-1]} intervals, and {pairs} constraints |Pᵢ + … + Pⱼ| ≤ ν on longer jumps",
+        f"  At each point: {fields.begins[-1]} intervals, and {pairs} constraints |Pᵢ + … + Pⱼ| ≤ ν on longer jumps",
         f"  Memory: at most {size_text(bytes_needed(model, 'float32'))} in float32",
         f"Method: primal-dual\n  Over-relaxed, with diagonal steps{restarts}. The hulls are built once, on the host.",
         "Rounding: the better of mean and median, then local descent on the energy as written"

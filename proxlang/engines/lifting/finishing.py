@@ -5,40 +5,35 @@ from __future__ import annotations
 import math
 
 from proxlang.engines.lifting import windows
-from proxlang.engines.lifting.descent import Descent
+from proxlang.engines.lifting.moves import PointMoves
 from proxlang.graph.axes import Array
+from proxlang.run.gap import Yardstick
 from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
 
 CLOSE = 1e-3  # of two energies, relatively; this near to the relaxed bound, windows have nothing to gain
 
 
 def finished(
-    descent: Descent, candidates: list[list[Array]], bound: float, options: Options, monitor: Monitor
+    mover: PointMoves, candidates: list[list[Array]], bound: float, yardstick: Yardstick, monitor: Monitor
 ) -> tuple[list[Array], float]:
     """Values that are no worse than any candidate, and their energy as written."""
-    model = descent.model
-    first = best = min(candidates, key=descent.start_at)
-    rough = descent.start_at(first)
-
-    def stopped() -> bool:
-        return monitor.stop in ("interrupted", "time_limit")
-
-    flat = []
+    model, tol = mover.model, monitor.options.tol
+    first = best = min(candidates, key=mover.start_at)
+    rough, flat = mover.start_at(first), []
     if model.has_potts:
         from proxlang.engines.lifting.regions import potts_regions
 
-        flat = potts_regions(descent)
-    elif abs(rough - bound) > max(CLOSE, 2 * options.tol) * abs(bound) or model.classical:
-        best = windows.improved(descent, best, stopped, options, monitor)
+        flat = potts_regions(mover)
+    elif yardstick.error(abs(rough - bound), rough, tol) > max(CLOSE, 2 * tol) or model.classical:
+        best = windows.improved(mover, best, monitor)
     for regions in flat:
-        best = regions.improved(best, stopped)
-    descent.start_at(best)
+        best = regions.improved(best, lambda: monitor.cut)
+    mover.start_at(best)
     for other in candidates:
-        descent.offer(other)
-    best = descent.run(options.tol, stopped)
+        mover.offer(other)
+    best = mover.descend(lambda gain, energy: yardstick.error(gain, energy, tol) <= tol, lambda: monitor.cut)
     for regions in flat:
-        best = regions.improved(best, stopped)
+        best = regions.improved(best, lambda: monitor.cut)
     energy = model.written(best)
     if rough - energy > CLOSE * abs(energy):
         return best, energy

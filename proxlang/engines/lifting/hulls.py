@@ -13,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from proxlang import machine
 from proxlang.backends import cache
 from proxlang.backends.cpu.program import POINTS_PER_THREAD
-from proxlang.backends.cpu.workspace import available_cores
-from proxlang.engines.lifting.pieces import roots
-from proxlang.engines.lifting.reading import Channel, Model
-from proxlang.errors import InputError
+from proxlang.engines.lifting.model import Channel, LiftedModel
+from proxlang.engines.lifting.walk import Arc, Walk
 from proxlang.graph.axes import Array
+from proxlang.run.precision import SINGLE_STEP, SUM_ROUNDING, rounded_down, rounded_up
 
 KNOT_COUNTS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)  # kernels are compiled for these
-SAMPLED_KNOTS = 42  # shared among the intervals of a sampled term
-FEWEST_SAMPLES = 4  # in an interval
-WALL = 1e3  # an infinite cost counts as this many times the spread of the finite ones
+SAMPLED_KNOTS = 42  # shared among the intervals of a sampled term: each knot costs memory and time in every iteration
+FEWEST_KNOTS, MOST_KNOTS = 5, 32  # in one interval of it
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Outline:
     curved: bool
 
 
-def outline_at_most(model: Model, intervals: list[int]) -> Outline:
+def outline_at_most(model: LiftedModel, intervals: list[int]) -> Outline:
     if model.classical:
         return Outline(2, False)
     knots = max(_most_knots(channel, count) for channel, count in zip(model.channels, intervals, strict=True))
@@ -49,7 +48,7 @@ def _rounded_up(knots: float) -> int:
 def _most_knots(channel: Channel, intervals: int) -> int:
     pieces = channel.pieces
     if not pieces.exact:
-        return _rounded_up(min(max(SAMPLED_KNOTS // intervals, 5), 32))
+        return _rounded_up(min(max(SAMPLED_KNOTS // intervals, FEWEST_KNOTS), MOST_KNOTS))
     inner = np.floor((pieces.stops[1:-1] - channel.low) / (channel.high - channel.low) * float(intervals))
     crowd = int(np.unique(inner, return_counts=True)[1].max(initial=0))
     count = 1 + crowd + sum(len(cut) - 1 for cut in pieces.cuts)
@@ -61,36 +60,17 @@ def _chains() -> Any:
     return cache.load(Path(__file__).with_name("chains.py").read_text(encoding="utf-8"))
 
 
-def compile_chains(model: Model) -> None:
+def compile_chains(model: LiftedModel) -> None:
     """Runs each host function once on nothing, so that its compilation is not counted as solving."""
     for curved in set() if model.classical else {channel.pieces.degree == 2 for channel in model.channels}:
         chain, nothing = _Chain(0, curved, 2), np.zeros(0)
-        chain.add(_Piece(nothing, nothing, nothing, nothing, nothing))
+        chain.add(Arc(nothing, nothing, nothing, nothing, nothing))
         chain.finish(2, 0.0)
 
 
-@dataclass(frozen=True)
-class _Piece:
-    """Flat arrays over the grid. Positions run from 0 to 1 within the stretch that is being walked."""
-
-    start: Array
-    start_value: Array
-    end: Array
-    end_value: Array
-    sag: Array | None
-
-    def least(self) -> Array:
-        """Apart from the start, which ends the piece before."""
-        if self.sag is None:
-            return self.end_value
-        rise = self.end_value - self.start_value
-        t = np.clip(np.divide(self.sag - rise, 2 * self.sag, out=np.ones_like(rise), where=self.sag > 0), 0, 1)
-        return np.asarray(self.start_value + t * rise - self.sag * t * (1 - t))
-
-
 class _Chain:
-    def __init__(self, points: int, curved: bool, room: int, threads: int = 1) -> None:
-        self.curved, self.room, self.longest = curved, room, 0
+    def __init__(self, points: int, curved: bool, capacity: int, threads: int = 1) -> None:
+        self.curved, self.capacity, self.longest = curved, capacity, 0
         self.links = np.zeros((points, 4, 6 if curved else 2))
         self.counts, self.excess = np.zeros(points, np.int32), np.zeros(points)
         threads = max(1, min(threads, points // POINTS_PER_THREAD))
@@ -103,15 +83,17 @@ class _Chain:
             running = [pool.submit(work) for work in others]
             return max([own(), *(work.result() for work in running)])
 
-    def add(self, piece: _Piece) -> None:
+    def add(self, arc: Arc) -> None:
         held = self.links.shape[1]
-        if self.longest == held and (self.curved or held < self.room):
-            self.links = np.pad(self.links, ((0, 0), (0, held if self.curved else min(held, self.room - held)), (0, 0)))
+        if self.longest == held and (self.curved or held < self.capacity):
+            self.links = np.pad(
+                self.links, ((0, 0), (0, held if self.curved else min(held, self.capacity - held)), (0, 0))
+            )
         if self.curved:
-            arc = piece.start, piece.start_value, piece.end, piece.end_value, piece.sag
-            self.longest = self._most(_chains().add_arcs, *arc)
+            arrays = arc.start, arc.start_value, arc.end, arc.end_value, arc.sag
+            self.longest = self._most(_chains().add_arcs, *arrays)
         else:
-            self.longest = self._most(_chains().add_points, self.excess, piece.end, piece.end_value)
+            self.longest = self._most(_chains().add_points, self.excess, arc.end, arc.end_value)
 
     def finish(self, knots: int, shortest: float) -> Array:
         knots = max(2, min(knots, self.longest * (1 + self.curved)))
@@ -120,78 +102,22 @@ class _Chain:
         return out[:, :used]
 
 
-class _Walk:
-    """Goes through one channel's data term from low to high values, and notes the cheapest that it meets."""
-
-    def __init__(self, model: Model, channel: Channel, cost: Callable[[Array], Array]) -> None:
-        self.model, self.channel, self._cost = model, channel, cost
-        self.points = math.prod(model.shape)
-        self.least, self.cheapest = np.full(self.points, np.inf), np.zeros(self.points)
-        found = [root for cut in channel.pieces.cuts for root in roots([model.on_grid(part) for part in cut])]
-        cuts = [np.broadcast_to(channel.low + root, model.shape).ravel() for root in found]
-        self._cuts = np.array([*cuts, np.full(self.points, np.inf)])
-        self._cuts[np.isnan(self._cuts)] = np.inf
-        self._cuts.sort(axis=0)
-
-    def at(self, values: Array) -> Array:
-        cost = np.asarray(self._cost(values.reshape(self.model.shape)), np.float64).ravel()
-        if not self.model.team.all(np.isfinite(cost)):
-            bad = ~(cost > -np.inf) | (np.isinf(cost) & self.channel.pieces.exact)
-            if refusal := self.model.team.first(self._refusal(int(bad.argmax()), cost, values) if bad.any() else None):
-                raise InputError(refusal)
-            cost = np.minimum(cost, self._wall)
-        better = cost < self.least
-        np.copyto(self.cheapest, values, where=better)
-        np.minimum(self.least, cost, out=self.least)
-        return cost
-
-    def _refusal(self, point: int, cost: Array, values: Array) -> str:
-        place = self.model.evaluate.sizes.place(self.model.space, np.unravel_index(point, self.model.shape))
-        message = f"the data term is {cost[point]} for {self.channel.name} = {values[point]:g}{place}"
-        return str(self.channel.cost.error(f"{message}; lifting needs it to be defined between the bounds"))
-
-    @functools.cached_property
-    def _wall(self) -> float:
-        probes = np.linspace(self.channel.low, self.channel.high, 17)
-        largest = (np.abs(c[np.isfinite(c)]).max(initial=0) for c in (self._cost(np.array(u)) for u in probes))
-        return WALL * (float(self.model.team.max(max(largest))) or 1.0)
-
-    def _ends(self, low: float, high: float) -> Iterator[Array]:
-        stops, margin = self.channel.pieces.stops, 1e-12 * (high - low)
-        stops = stops[(stops > low + margin) & (stops < high - margin)]
-        if not self.channel.pieces.exact and len(stops) < FEWEST_SAMPLES - 1:
-            stops = np.union1d(stops, np.linspace(low, high, FEWEST_SAMPLES + 1)[1:-1])
-        for start, stop in zip([low, *stops], [*stops, high], strict=True):
-            if len(self._cuts) > 1:
-                passed = (self._cuts <= start).sum(axis=0, keepdims=True)
-                while self.model.team.any((cut := np.take_along_axis(self._cuts, passed, axis=0)[0]) < stop):
-                    yield np.minimum(cut, stop)
-                    passed += cut < stop
-            yield np.full(self.points, stop)
-
-    def pieces(self, low: float, high: float) -> Iterator[_Piece]:
-        """The first is the single point at `low`."""
-        before, start = np.full(self.points, low), np.zeros(self.points)
-        value, curved = self.at(before), self.channel.pieces.degree == 2
-        yield _Piece(start, value, start, value, start if curved else None)
-        for after in self._ends(low, high):
-            end, following, sag = (after - low) / (high - low), self.at(after), None
-            if curved:
-                sag = 2 * (value + following) - 4 * self.at(0.5 * (before + after))
-                sag[sag < 1e-14 * (np.abs(value) + np.abs(following))] = 0
-            yield _Piece(start, value, end, following, sag)
-            before, start, value = after, end, following
-
-
 @dataclass
 class Tables:
-    """Lists by knot of arrays [interval, point]; `sags[m]` belongs to the segment that ends at knot m."""
+    """Lists by knot of arrays [interval, point]; `sags[m]` belongs to the segment that ends at knot m.
+
+    Values count from the least at their point, so that a constant in the data term costs no digits.
+    """
 
     shape: tuple[int, int]
     dtype: str
     rows: list[list[Array]]  # positions, values and sags
-    least: list[Array] = field(default_factory=list)  # for each channel: about its lowest cost
-    cheapest: list[Array] = field(default_factory=list)  # and where that is
+    least: list[Array] = field(default_factory=list)  # for each channel
+    cheapest: list[Array] = field(default_factory=list)  # about where that is
+    owed: float = 0.0  # by a bound, to rounding
+    noise: float = 0.0  # by how much float32 may move the bottoms of the arcs
+    forbids: bool = False  # whether some cost is infinite
+    blocked: tuple[Channel, str] | None = None  # a place at which all are
 
     @property
     def outline(self) -> Outline:
@@ -203,24 +129,25 @@ class Tables:
             while len(row) < knots:
                 row.append(row[-1].copy() if row and k < 2 else np.zeros(self.shape, self.dtype))
 
-    def enter(self, interval: int, hull: Array) -> None:
-        """`hull` is [row, knot, point]."""
+    def enter(self, interval: int, hull: Array) -> Array:
+        """`hull` is [row, knot, point]. Its values are entered above their least, which is returned."""
         self.extend(_rounded_up(hull.shape[1]))
-        for k, row in enumerate(self.rows):
-            for m, table in enumerate(row):
-                if k < 2:
-                    table[interval] = rounded(hull[k, min(m, hull.shape[1] - 1)], self.dtype, -1 if k else 0)
-                elif k < len(hull) and m < hull.shape[1]:
-                    table[interval] = rounded(hull[k, m], self.dtype, 1)
+        arcs = Arc(hull[0, :-1], hull[1, :-1], hull[0, 1:], hull[1, 1:], hull[2, 1:] if len(hull) > 2 else None)
+        least = np.minimum(hull[1, 0], arcs.least().min(axis=0))
+        for m, (positions, values, *sags) in enumerate(zip(*self.rows, strict=True)):
+            knot = hull[:, min(m, hull.shape[1] - 1)]
+            positions[interval], values[interval] = knot[0], rounded_down(knot[1] - least, self.dtype)
+            if len(knot) > 2 and m < hull.shape[1]:
+                sags[0][interval] = rounded_up(knot[2], self.dtype)
+        return np.asarray(least)
 
-
-def rounded(values: Array, dtype: str, direction: int) -> Array:
-    """To `dtype`: downwards, to the nearest or upwards."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        near = np.asarray(values).astype(dtype)
-        if not direction or dtype == "float64":
-            return near
-        return np.where(direction * (near - values) < 0, np.nextafter(near, near.dtype.type(direction * np.inf)), near)
+    def level(self, first: int, leasts: list[Array]) -> Array:
+        """Makes these intervals count from their common least, which is returned."""
+        least: Array = functools.reduce(np.minimum, leasts)
+        for interval, own in enumerate(leasts, first):
+            for values in self.rows[1]:
+                values[interval] = rounded_down(values[interval] + (own - least), self.dtype)
+        return least
 
 
 def _lower(hull: Array, excess: Array, dtype: str) -> None:
@@ -230,19 +157,19 @@ def _lower(hull: Array, excess: Array, dtype: str) -> None:
     hull[1] -= excess + 2 * np.abs(hull[0].astype(dtype) - hull[0]) * np.maximum(slopes[:-1], slopes[1:])
 
 
-def _hull(walk: _Walk, low: float, high: float, dtype: str, threads: int) -> Array:
+def _hull(walk: Walk, low: float, high: float, dtype: str, threads: int) -> Array:
     channel = walk.channel
     knots = _most_knots(channel, channel.intervals)
     chain = _Chain(walk.points, channel.pieces.degree == 2, knots + 2, threads)
-    for piece in walk.pieces(low, high):
-        chain.add(piece)
+    for arc in walk.arcs(low, high):
+        chain.add(arc)
     hull = chain.finish(knots, math.sqrt(np.finfo(dtype).eps))
     if channel.pieces.exact:
         _lower(hull, chain.excess, dtype)
     return hull
 
 
-def _label_costs(walk: _Walk, labels: Array, pooled: bool, shared: bool) -> Iterator[tuple[Array, Array]]:
+def _label_costs(walk: Walk, labels: Array, pooled: bool, shared: bool) -> Iterator[tuple[Array, Array]]:
     """The costs at both ends of each interval. If `shared`, a label has the lower of its two costs on both sides."""
 
     def cost(j: int, side: int) -> Array:
@@ -250,7 +177,7 @@ def _label_costs(walk: _Walk, labels: Array, pooled: bool, shared: bool) -> Iter
             return walk.at(np.full(walk.points, labels[j]))
         sides = (-1, 1) if shared else (0, side)
         ends = sorted(0.5 * (labels[j] + labels[min(max(j + k, 0), len(labels) - 1)]) for k in sides)
-        return functools.reduce(np.minimum, (piece.least() for piece in walk.pieces(*ends)))
+        return functools.reduce(np.minimum, (arc.least() for arc in walk.arcs(*ends)))
 
     right = cost(0, 1)
     for j in range(1, len(labels)):
@@ -258,24 +185,35 @@ def _label_costs(walk: _Walk, labels: Array, pooled: bool, shared: bool) -> Iter
         yield left, right
 
 
-def tabulate(model: Model, costs: Sequence[Callable[[Array], Array]], dtype: str, threads: int | None = None) -> Tables:
-    """`costs` evaluates each channel's data term at an array of values."""
-    intervals = [channel.intervals for channel in model.channels]
+def tabulate(
+    model: LiftedModel,
+    costs: Sequence[Callable[[Array], Array]],
+    dtype: str,
+    threads: int | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> Tables:
+    """`costs` evaluates each channel's data term at an array of values; `check` is called before each evaluation."""
+    intervals, threads = [c.intervals for c in model.channels], machine.threads(threads, model.team.neighbours)
     shape = sum(intervals), math.prod(model.shape)
     tables = Tables(shape, dtype, [[] for _ in range(2 + outline_at_most(model, intervals).curved)])
     for n, (channel, cost) in enumerate(zip(model.channels, costs, strict=True)):
-        walk, labels = _Walk(model, channel, cost), np.linspace(channel.low, channel.high, channel.labels)
+        walk, labels = Walk(model, channel, cost, check), np.linspace(channel.low, channel.high, channel.labels)
         if model.classical:
             ends = np.repeat([[0.0], [1.0]], walk.points, axis=1)
             pairs = _label_costs(walk, labels, model.classical == "pooled", model.monotone)
             hulls = (np.array([ends, pair]) for pair in pairs)
         else:
-            hulls = (_hull(walk, *ends, dtype, threads or available_cores()) for ends in pairwise(labels))
-        least = np.full(walk.points, np.inf)
-        for i, hull in enumerate(hulls, sum(intervals[:n])):
-            tables.enter(i, hull)
-            np.minimum(least, hull[1].min(axis=0), out=least)
-        tables.least.append((least if model.classical else walk.least).reshape(model.shape))
+            hulls = (_hull(walk, *ends, dtype, threads) for ends in pairwise(labels))
+        first = sum(intervals[:n])
+        least = tables.level(first, [tables.enter(i, hull) for i, hull in enumerate(hulls, first)])
+        tables.least.append(least.reshape(model.shape))
         tables.cheapest.append(walk.cheapest.reshape(model.shape))
+        tables.owed += walk.owed() + SUM_ROUNDING * model.total(np.abs(least))
+        tables.forbids |= walk.forbids
+        point = np.unravel_index(walk.is_blocked.argmax(), model.shape)
+        if place := model.team.first(model.evaluate.sizes.place(model.space, point) if walk.is_blocked.any() else None):
+            tables.blocked = channel, place
     tables.extend(int(model.team.max(tables.outline.knots)))
+    if tables.outline.curved:
+        tables.noise = SINGLE_STEP * model.total(functools.reduce(np.maximum, (s.max(axis=0) for s in tables.rows[2])))
     return tables

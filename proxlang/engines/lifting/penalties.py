@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -49,9 +49,15 @@ class Penalty:
     written: Node
     team: Team  # those who hold the arrays
 
-    @cached_property
+    @functools.cached_property
     def curved(self) -> bool:
         return self.alpha is not None and self.team.any([(np.isfinite(a) & (a > 0)).any() for a in self.alpha])
+
+    def most(self, step: float) -> float:
+        """What the differences at one point cost at the most, if none is longer than this."""
+        alpha = None if self.alpha is None else functools.reduce(np.maximum, self.alpha) * step**2
+        limits = [x for x in (alpha, None if self.lam is None else self.lam * step, self.nu) if x is not None]
+        return 2 * len(self.axes) * float(self.team.max(functools.reduce(np.minimum, limits).max()))
 
     @property
     def kind(self) -> str:

@@ -14,10 +14,10 @@ from proxlang.atoms.elementary import HuberOp, squared
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.evaluate import Evaluator
-from proxlang.graph.node import Node, Unknown
+from proxlang.graph.node import Node, Unknown, rewriter, walk
 from proxlang.operators.sampling import Sample
 
-MOST_BRANCHES = 16
+MOST_BRANCHES = 16  # formulas of one term; each pair of them can cross, and every crossing costs an evaluation
 MOST_STOPS = 4096
 SAMPLES = 256  # over the whole range, if nothing tells how fast the term varies
 SAMPLES_PER_ENTRY = 4  # of an array that the term interpolates
@@ -32,6 +32,8 @@ class Pieces:
     degree: int | None
     stops: Array  # values of the unknown, the same at all points
     cuts: tuple[Polynomial, ...] = ()  # their roots differ from point to point
+    # If it interpolates infinite entries: the term with finite ones in their place, and the weight that they get.
+    forbidden: tuple[Node, Node] | None = None
 
     @property
     def exact(self) -> bool:
@@ -146,13 +148,39 @@ class _Survey:
         return _listing((), degree)
 
 
+def _without_infinite_entries(cost: Node, evaluate: Evaluator) -> tuple[Node, Node] | None:
+    finite, weights, team = {}, [], evaluate.team
+    for node in walk([cost]):
+        if isinstance(node.op, Sample) and node.unknowns and team.any(np.isinf(values := evaluate(node.args[0]))):
+            volume, *positions = node.args
+            largest = team.max(values.max(where=np.isfinite(values), initial=-np.inf))
+            is_infinite = ops.compare(ops.ABS(volume), "==", ops.INF)
+            filled = ops.where(is_infinite, ops.const(largest if largest > -np.inf else 0), volume)
+            finite[node], weight = (Node(node.op, [part, *positions], node.axes) for part in (filled, is_infinite))
+            weights.append(weight)
+    return (rewriter(finite.get)(cost), ops.add(*weights)) if finite else None
+
+
+def _forbids_otherwise(cost: Node, seen: _Survey) -> bool:
+    """As `inf * max(u - f, 0)` does. Rounding then decides on which side of a cut the term is seen."""
+    evaluate, varying = seen.evaluate, [node for node in walk([cost]) if node.unknowns]
+    factors = (arg for node in varying if isinstance(node.op, ops.Mul) for arg in node.args if not arg.unknowns)
+    if seen.cuts and not all(map(evaluate.is_finite, factors)):
+        return True
+    unknowns = [node for node in varying if isinstance(node.op, Unknown)]
+    ends = ({str(u): np.full(evaluate.sizes.shape(u.axes), end) for u in unknowns} for end in (seen.low, seen.high))
+    return any(evaluate.team.any(evaluate.having(values)(cost) == np.inf) for values in ends)
+
+
 def survey(cost: Node, evaluate: Evaluator, low: float, high: float) -> Pieces:
     """`cost` is a function of one channel, which lies between `low` and `high`."""
     seen = _Survey(evaluate, low, high)
     degree = seen.shape(cost).degree
     stops = np.unique(np.clip(np.concatenate(seen.stops), low, high))
     if degree <= 2:
-        return Pieces(int(degree), stops, tuple(seen.cuts))
+        forbidden = _without_infinite_entries(cost, evaluate)
+        if not _forbids_otherwise(forbidden[0] if forbidden else cost, seen):
+            return Pieces(int(degree), stops, tuple(seen.cuts), forbidden)
     wanted = max(SAMPLES_PER_ENTRY * seen.entries, SAMPLES / 4) if seen.entries else SAMPLES
     counts = np.maximum(np.ceil(np.diff(stops) * wanted / (high - low) - 1e-6), 1).astype(int)
     parts = [np.linspace(a, b, n + 1) for a, b, n in zip(stops, stops[1:], counts, strict=False)]

@@ -6,24 +6,22 @@ That is lifting with two labels whose interval floats. Unlike moves of single po
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from proxlang.engines.lifting import hulls
-from proxlang.engines.lifting.descent import Descent
+from proxlang.engines.lifting.fields import LiftedFields
 from proxlang.engines.lifting.iteration import iteration, schedule
-from proxlang.engines.lifting.layout import Layout
 from proxlang.engines.lifting.loading import load
+from proxlang.engines.lifting.model import LiftedModel
+from proxlang.engines.lifting.moves import PointMoves
 from proxlang.engines.lifting.penalties import Penalty, times
 from proxlang.engines.lifting.pieces import Pieces
-from proxlang.engines.lifting.reading import Model
-from proxlang.engines.saddle.session import OutOfRange
 from proxlang.errors import InputError
 from proxlang.graph.axes import Array
-from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
+from proxlang.run.monitor import Monitor, Stopped
+from proxlang.run.precision import OutOfRange
 
 SAMPLES = 5  # of the data term in a window
 STEPS = 60  # iterations in each window, unless the lifted problem itself got fewer
@@ -31,7 +29,7 @@ SHARES = tuple(0.6**k / 8 for k in range(8))  # the widths, in ranges of the unk
 HARDNESS = tuple(np.geomspace(0.15, 3, 10).tolist())  # of a truncation, from one of the widest windows to the next
 
 
-def _smooth_part(model: Model, penalty: Penalty, parts: list[Array]) -> Array:
+def _smooth_part(model: LiftedModel, penalty: Penalty, parts: list[Array]) -> Array:
     total = np.zeros(model.shape)
     for k, values in enumerate(parts[model.number(name)] for name in penalty.channels):
         along = [model.space.index(axis) for axis in penalty.axes]
@@ -45,7 +43,7 @@ def _smooth_part(model: Model, penalty: Penalty, parts: list[Array]) -> Array:
     return total
 
 
-def _convex(model: Model, parts: list[Array], hardness: float) -> tuple[Penalty, ...]:
+def _convex(model: LiftedModel, parts: list[Array], hardness: float) -> tuple[Penalty, ...]:
     """A truncation becomes a weight that falls from 1 to 0 around it, the faster the harder (graduated non-convexity).
 
     The relaxation blurs an edge over several small steps, which a hard truncation would take for a smooth slope.
@@ -65,11 +63,9 @@ def _convex(model: Model, parts: list[Array], hardness: float) -> tuple[Penalty,
     return tuple(found)
 
 
-def _moved(
-    descent: Descent, parts: list[Array], share: float, hardness: float, options: Options, monitor: Monitor
-) -> list[Array]:
+def _moved(mover: PointMoves, parts: list[Array], share: float, hardness: float, monitor: Monitor) -> list[Array]:
     """The windows are this share of each channel's range wide."""
-    model, channels, bases = descent.model, [], []
+    model, options, channels, bases = mover.model, monitor.options, [], []
     for channel, part in zip(model.channels, parts, strict=True):
         width = share * (channel.high - channel.low)
         bases.append(np.clip(part.astype(float) - width / 2, channel.low, channel.high - width))
@@ -77,43 +73,41 @@ def _moved(
         channels.append(replace(channel, low=0.0, high=width, labels=2, pieces=pieces))
 
     def cost(n: int, offset: Array) -> Array:
-        return descent.cost(n, np.minimum(bases[n] + offset, model.channels[n].high))
+        return mover.cost(n, np.minimum(bases[n] + offset, model.channels[n].high))
 
     narrow = replace(model, channels=tuple(channels), penalties=_convex(model, parts, hardness), classical=None)
-    layout = Layout(narrow, descent.dtype, floating=True)
+    fields = LiftedFields(narrow, mover.dtype, floating=True)
     with monitor.compiling():
         hulls.compile_chains(narrow)
     costs = [functools.partial(cost, n) for n in range(len(parts))]
-    tables = hulls.tabulate(narrow, costs, descent.dtype, options.threads)
+    tables = hulls.tabulate(narrow, costs, mover.dtype, options.threads, monitor.check)
     tables.extend(SAMPLES)  # so that one compilation serves all windows
-    outline, workspace = tables.outline, layout.workspace(options, {})
+    outline, workspace = tables.outline, fields.workspace(options, {})
     try:
-        load(layout, workspace, tables, [part - base for part, base in zip(parts, bases, strict=True)])
-        assert layout.base is not None
+        load(fields, workspace, tables, [part - base for part, base in zip(parts, bases, strict=True)])
+        assert fields.base is not None
         in_widths = [base / channel.high for base, channel in zip(bases, channels, strict=True)]
-        workspace.upload(layout.base, layout.layers(np.array(in_widths)))
+        workspace.upload(fields.base, fields.layers(np.array(in_widths)))
         with monitor.compiling():
-            program = workspace.program(iteration(layout, outline))
+            program = workspace.program(iteration(fields, outline))
         program.run(schedule(0, min(STEPS, monitor.iterations)))
-        places = np.moveaxis(workspace.download(layout.v), -2, 0)
+        places = np.moveaxis(workspace.download(fields.v), -2, 0)
     finally:
         workspace.close()
-    return descent.admissible([b + c.high * place for b, c, place in zip(bases, channels, places, strict=True)])
+    return mover.admissible([b + c.high * place for b, c, place in zip(bases, channels, places, strict=True)])
 
 
-def improved(
-    descent: Descent, parts: list[Array], stopped: Callable[[], bool], options: Options, monitor: Monitor
-) -> list[Array]:
+def improved(mover: PointMoves, parts: list[Array], monitor: Monitor) -> list[Array]:
     """No higher in energy than `parts`."""
-    energy, trial = descent.start_at(parts), parts
-    soft = HARDNESS[:-1] if any(penalty.nu is not None for penalty in descent.model.penalties) else ()
+    energy, trial = mover.start_at(parts), parts
+    soft = HARDNESS[:-1] if any(penalty.nu is not None for penalty in mover.model.penalties) else ()
     for share, hardness in [*((SHARES[0], h) for h in soft), *((share, HARDNESS[-1]) for share in SHARES)]:
-        if stopped():
+        if monitor.cut:
             break
         try:
-            trial = _moved(descent, trial if hardness in soft else parts, share, hardness, options, monitor)
-        except (InputError, OutOfRange):  # a value at which the data term is undefined, or too fine a scale
+            trial = _moved(mover, trial if hardness in soft else parts, share, hardness, monitor)
+        except (InputError, OutOfRange, Stopped):  # the first two: an undefined data term, and too fine a scale
             continue
-        if (lower := descent.start_at(trial)) < energy:
+        if (lower := mover.start_at(trial)) < energy:
             parts, energy = trial, lower
     return parts

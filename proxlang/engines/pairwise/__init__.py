@@ -15,7 +15,7 @@ from proxlang.run.strategy import Strategy, strategy
 @strategy
 class Pairwise(Strategy):
     name = "pairwise"
-    resumes = True
+    resumes = forbids = True
 
     @classmethod
     def claims(cls, energy: Energy) -> bool:

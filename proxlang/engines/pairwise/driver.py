@@ -7,70 +7,70 @@ from dataclasses import replace
 import numpy as np
 
 from proxlang.engines.pairwise import moves, native
-from proxlang.engines.pairwise.base import Method
+from proxlang.engines.pairwise.engine import Expansion, PairwiseEngine
 from proxlang.engines.pairwise.explain import describe
 from proxlang.engines.pairwise.first_order import AugmentedLagrangian, FirstOrder, PrimalDual, Smoothing
-from proxlang.engines.pairwise.messages import Messages, Mplp, Trws
+from proxlang.engines.pairwise.messages import Mplp, Trws
 from proxlang.engines.pairwise.model import PairwiseModel
 from proxlang.engines.pairwise.network import Network
 from proxlang.engines.pairwise.penalties import Penalties
-from proxlang.engines.pairwise.search import Search
-from proxlang.errors import InputError, suggestion
+from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import HostStep, Step
-from proxlang.machine import physical_memory
+from proxlang.memory import require_memory
+from proxlang.run.accuracy import constant_sum
 from proxlang.run.checkpoint import Checkpoint
-from proxlang.run.monitor import HEARTBEAT, Monitor
-from proxlang.run.options import Options
+from proxlang.run.monitor import Monitor, Stopped
+from proxlang.run.options import Options, check_method
+from proxlang.run.precision import SUM_ROUNDING, first_dtype
 from proxlang.run.result import Outcome
-from proxlang.run.written import violation
+from proxlang.run.settings import LineOptions
+from proxlang.run.written import scored
 
-ON_HOST: dict[str, type[Messages]] = {kind.name: kind for kind in (Trws, Mplp)}
 IN_KERNELS: dict[str, type[FirstOrder]] = {kind.name: kind for kind in (PrimalDual, Smoothing, AugmentedLagrangian)}
-METHODS = (*ON_HOST, *IN_KERNELS, "expansion")
-MOST_POINTS = 2**30 - 1
+METHODS: dict[str, type[PairwiseEngine]] = {"trws": Trws, "mplp": Mplp, **IN_KERNELS, "expansion": Expansion}
+MOST_POINTS = 2**30 - 1  # the order of the points, with the seams behind all others, is held in int32
 
 
 class Driver:
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         self.energy, self.evaluate, self.options = energy, evaluate, options
-        self._simple = _asks_for_simple(energy)
-        self._model = model = PairwiseModel(energy, evaluate)
-        self._method = options.method or ("primal-dual" if self._simple else "trws")
-        if self._method not in METHODS:
-            hint = suggestion(str(self._method), METHODS) or f"; there are {', '.join(METHODS)}"
-            raise InputError(f"a pairwise model has no method {self._method!r}{hint}")
+        form = LineOptions(energy.relaxations, ["form"], evaluate).word("form", ["lifted", "simple"])
+        self._simple, self._model = form == "simple", PairwiseModel(energy, evaluate)
+        check_method(options.method, METHODS, "a pairwise model")
+        self._method = options.method or ("trws" if options.host_is_near and not self._simple else "primal-dual")
         self._check_memory()
-        self._penalties = Penalties(model.terms.pairs, model.labels, model.points, evaluate)
-        truncated = any(edges.kind == "truncated" for edges in self._penalties.edges)
-        if not (options.method or options.host_is_near or truncated):
-            self._method = "primal-dual"
-        if truncated and self._method in IN_KERNELS:
-            raise InputError(
-                f"the method {self._method} takes Potts and absolute differences, but no truncated ones; "
-                "use trws, mplp or expansion" + (", without form = simple" if self._simple else "")
+        self._penalties = Penalties(self._model.terms.pairs, self._model.labels, self._model.points, evaluate)
+        if refusal := self._refusal(self._method):
+            raise InputError(refusal)
+
+    def _refusal(self, method: str) -> str | None:
+        if method in IN_KERNELS and any(edges.kind == "truncated" for edges in self._penalties.edges):
+            advice = ", without form = simple" * self._simple + " on the backend cpu" * (not self.options.host_is_near)
+            return (
+                f"the method {method} takes Potts and absolute differences, but no truncated ones; "
+                f"use trws, mplp or expansion{advice}"
             )
-        if self._simple and self._method not in IN_KERNELS:
-            raise InputError(f"form = simple is solved by {', '.join(IN_KERNELS)}, and not by {self._method}")
+        if method not in IN_KERNELS and self._simple:
+            return f"form = simple is solved by {', '.join(IN_KERNELS)}, and not by {method}"
+        if method not in IN_KERNELS and not self.options.host_is_near:
+            return f"{method} runs on the backend cpu only; {self.options.backend} has {', '.join(IN_KERNELS)}"
+        return None
 
     def _check_memory(self) -> None:
         model, names = self._model, [labels.name for labels in self._model.labels]
-        layers = [names.index(pair.unknown) for pair in model.terms.pairs]
-        each = 8 * math.prod(model.counts) + 32 * len(layers) + moves.bytes_per_point(len(layers))
-        if kind := (ON_HOST | IN_KERNELS).get(self._method):
-            each += kind.bytes_per_point(model.counts, layers, self.options)
-        needed = each * model.size + (16 * max(model.counts) ** 2 if self._method in IN_KERNELS else 0)
-        needed += 128 * math.prod(model.counts)
-        if needed > physical_memory() or model.size > MOST_POINTS:
-            raise InputError(
-                f"{' x '.join(f'{count:,}' for count in model.counts)} labels of {' and '.join(names)} at "
-                f"{model.size:,} points need {needed / 2**30:,.1f} GiB with the method {self._method}, but this "
-                f"machine has {physical_memory() / 2**30:.1f}; use fewer labels, by a narrower range or a larger step, "
-                "or a smaller grid"
-            )
+        layers, joint = [names.index(pair.unknown) for pair in model.terms.pairs], math.prod(model.counts)
+        each = 8 * joint + 32 * len(layers) + moves.bytes_per_point(len(layers))
+        each += METHODS[self._method].bytes_per_point(model.counts, layers, self.options)
+        needed = each * model.size + 128 * joint + 16 * max(model.counts) ** 2 * (self._method in IN_KERNELS)
+        what = f"{' x '.join(f'{count:,}' for count in model.counts)} labels of {' and '.join(names)}"
+        remedy = "use fewer labels, by a narrower range or a larger step, or a smaller grid"
+        require_memory(needed, f"{self._method} for {what} at {model.size:,} points", remedy)
+        if model.size > MOST_POINTS:
+            raise InputError(f"a pairwise model has at most {MOST_POINTS:,} points, not {model.size:,}")
 
     def explain(self) -> str:
         return describe(self._model, self._penalties.edges, self._method, self._simple)
@@ -79,51 +79,50 @@ class Driver:
         cuts = HostStep("expansion", (), (), tuple)
         if self._method not in IN_KERNELS:
             return [cuts] if self._method == "expansion" else [replace(cuts, name=self._method), cuts]
-        shape = len(self._model.points), len(self._model.labels)
-        kernels = IN_KERNELS[self._method].kernels(self._penalties.edges, *shape, self.options)
-        anchoring = kernels.anchoring() if IN_KERNELS[self._method].anchored else []
-        return [*kernels.iteration(), *anchoring, *kernels.certificate(), cuts]
+        kind, shape = IN_KERNELS[self._method], (len(self._model.points), len(self._model.labels))
+        kernels = kind.kernels(self._penalties.edges, *shape, first_dtype(self.options))
+        return [*kernels.iteration(), *(kernels.anchoring() if kind.anchored else []), *kernels.certificate(), cuts]
 
     def solve(self, monitor: Monitor, checkpoint: Checkpoint) -> Outcome:
-        model, penalties = self._model, self._penalties
-        saved = checkpoint.take()
+        """A method takes up its own state only, but the labelling and the bound of any."""
+        model, saved = self._model, checkpoint.take() or {}
         start = saved["labelling"] if saved else model.nearest(self.options.start or {})
-        table = np.empty((model.size, math.prod(model.counts)))
-        for _ in model.tabulate(table):
-            if monitor.stop not in (None, "max_iter") and monitor.seconds > HEARTBEAT:
-                return self._outcome(str(monitor.stop), start, saved["bound"] if saved else None)
+        if not self.options.method:
+            self._method = next((name for name in METHODS if name in saved and not self._refusal(name)), self._method)
+            self._check_memory()
+        try:
+            table, owed = model.tabulate(monitor.check)
+        except Stopped as stop:
+            return self._outcome(stop.status, start, saved.get("bound"), "the run ended before its first test")
         if np.isinf(least := table.min(axis=1)).any():
             reason = f"every label is forbidden at {model.place(int(least.argmax()))}"
-            return replace(self._outcome("infeasible", start), reason=reason)
-        constants = [*map(self.evaluate.number, model.terms.constants), *penalties.constants]
-        if not math.isfinite(sum(constants)):
-            raise InputError(f"the terms of the energy that hold no unknown add up to {sum(constants)}")
-        network = Network(table, model.counts, model.shape, penalties.edges, constants, penalties.misfit)
+            return replace(self._outcome("infeasible", start, None, reason), reason=reason)
+        engine = METHODS[self._method](self._network(table, owed, monitor), start, self._simple, saved, monitor)
+        del saved
+        with closing(engine):
+            status = engine.solve(checkpoint)
+            duals, x = engine.warm_state(), engine.probabilities()
+        outcome = self._outcome(status, engine.best.labelling, engine.bound, "expansion moves solve no relaxation")
+        relaxed_bound = None if isinstance(engine, Expansion) else engine.bound
+        outcome = replace(outcome, relaxed_bound=relaxed_bound, relaxed_energy=engine.relaxed_energy, duals=duals)
+        return outcome if x is None else self._with_relaxed(outcome, x)
+
+    def _network(self, table: Array, owed: float, monitor: Monitor) -> Network:
+        model, penalties = self._model, self._penalties
+        constant, margin = constant_sum(model.terms.constants, self.evaluate)
+        margin += owed + SUM_ROUNDING * penalties.magnitude
+        edges = penalties.edges
+        network = Network(
+            table, model.counts, model.shape, edges, constant + penalties.constant, margin, penalties.misfit
+        )
         with monitor.compiling():
             native.load("dead_ends")
         network.eliminate_dead_ends()
-        search = Search(network, start, self.options, monitor, checkpoint)
-        if self._method == "expansion":
-            search.resume(saved, None)
-            return self._outcome(search.expand(), search.labelling, search.bound)
-        with closing(self._open(network, monitor)) as method:
-            search.resume(saved, method)
-            del saved
-            status = search.relax(method)
-            duals, x = method.warm_state(), method.probabilities()
-        outcome = self._outcome(status, search.labelling, search.bound)
-        outcome = replace(outcome, relaxed_bound=search.bound, relaxed_energy=search.relaxed_energy, duals=duals)
-        return outcome if x is None else self._with_relaxed(outcome, x)
+        return network
 
-    def _open(self, network: Network, monitor: Monitor) -> Method:
-        if self._method in ON_HOST:
-            return ON_HOST[self._method](network, self.options, monitor)
-        return IN_KERNELS[self._method](network, self.options, monitor, self._simple)
-
-    def _outcome(self, status: str, labelling: Array, bound: float | None = None) -> Outcome:
-        values = self._model.values(labelling)
-        written = self.evaluate.having(values)
-        return Outcome(status, values, written.number(self.energy.objective), bound, violation(self.energy, written))
+    def _outcome(self, status: str, labelling: Array, bound: float | None, why_no_bound: str) -> Outcome:
+        outcome = scored(self.energy, self.evaluate, status, self._model.values(labelling))
+        return replace(outcome, lower_bound=bound, why_no_bound=why_no_bound if bound is None else "")
 
     def _with_relaxed(self, outcome: Outcome, x: Array) -> Outcome:
         """`relaxed(d)` is the mean label under the relaxed solution."""
@@ -131,18 +130,6 @@ class Driver:
         numbers = np.unravel_index(np.arange(x.shape[1]), model.counts)
         for layer, labels in enumerate(model.labels):
             mean = labels.low + labels.step * (x @ numbers[layer].astype(x.dtype)).astype(np.float64)
-            values[ops.Relaxed(labels.name).key] = model.shaped(layer, mean)
+            values[ops.Relaxed(labels.name).key] = model.shaped(layer, mean.clip(labels.low, labels.high))
         shares = x[x > 0].astype(np.float64)
         return replace(outcome, values=values, entropy=max(0.0, float(-shares @ np.log(shares))))
-
-
-def _asks_for_simple(energy: Energy) -> bool:
-    forms = set()
-    for relaxation in energy.relaxations:
-        for key, value in relaxation.options:
-            if key != "form" or value not in ("lifted", "simple"):
-                raise relaxation.span.error("pairwise has one option: form = lifted, or form = simple")
-        forms.add(dict(relaxation.options).get("form", "lifted"))
-        if len(forms) > 1:
-            raise relaxation.span.error("all unknowns of a pairwise model take the same form")
-    return "simple" in forms

@@ -40,7 +40,9 @@ def describe(model: PairwiseModel, edges: Sequence[Edges], method: str, simple: 
         space = "the joint labels; X is the marginal of one unknown" if len(names) > 1 else "the labels"
         lines.append(f"Relaxation: indicators X in a simplex over {space}")
         absolute = (
-            "|Σ_l l (X_l(p) - X_l(q))|, the simple form" if simple else "Σ_l |Σ_{k ≤ l} (X_k(p) - X_k(q))|, lifted"
+            "|Σ_l l (X_l(p) - X_l(q))|, the simple form"
+            if simple
+            else "Σ_l |Σ_{k ≤ l} (X_k(p) - X_k(q))|, by level sets"
         )
         forms = {"Potts": "½ Σ_l |X_l(p) - X_l(q)|", "absolute": absolute}
         lines += [f"  {kind}: {form}" for kind, form in forms.items() if any(each.kind == kind for each in edges)]

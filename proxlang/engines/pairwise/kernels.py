@@ -2,7 +2,13 @@
 
 x holds an indicator for each point and joint label. The features of an unknown are its marginals for a Potts penalty,
 and a matrix times those for an absolute one: the running sums, which are the level sets, or just the mean. Each
-difference has a dual variable y in [-1, 1]. All three methods are schedules for the same kernels.
+difference has a dual variable y in [-1, 1]. With D for the differences of the features, an iteration is
+
+    y      <- clip(memory * anchor + sigma * dual_step * D ahead, -1, 1)
+    x'     <- the projection onto the simplices of  x + lead * (ahead - x) - tau / sigma * (cost + Dᵀ (weight * y))
+    ahead  <- x' + momentum * (x' - x)
+
+and for any y, `Σ_p min_l (cost + Dᵀ (weight * y))` is a lower bound.
 """
 
 from collections.abc import Sequence
@@ -17,7 +23,7 @@ SIGMA, MOMENTUM, MEMORY, LEAD = (scalar(k, name) for k, name in enumerate(("sigm
 Feature = tuple[int, bool]  # the unknown, and whether the matrix applies
 
 
-class Kernels:
+class SimplexKernels:
     def __init__(self, edges: Sequence[Edges], dimensions: int, layers: int, dtype: str, anchored: bool) -> None:
         """If `anchored`, dual steps start from multipliers of their own rather than from the last y."""
         self._edges, self._dtype = edges, dtype
@@ -30,7 +36,7 @@ class Kernels:
         self.tau = Field("tau", self.points, dtype)
         self.matrices = [Field(f"matrix{k}", (f"m{k}", f"l{k}"), dtype) for k in range(layers)]
         self.weights = [Field(f"weight{e}", self.points, dtype) for e in range(len(edges))]
-        self.paces = [Field(f"pace{e}", (), dtype) for e in range(len(edges))]
+        self.dual_steps = [Field(f"dual_step{e}", (), dtype) for e in range(len(edges))]
         self.y = [Field(f"y{e}", self._space_of(feature), dtype) for e, feature in enumerate(self.features)]
         self._anchors = [Field(f"anchor{e}", y.axes, dtype) for e, y in enumerate(self.y)] if anchored else self.y
         self.bound, self.data_value = Field("bound", (), "float64"), Field("data_value", (), "float64")
@@ -64,12 +70,12 @@ class Kernels:
 
     def _differences(self, steps: list[Kernel], x: Field, dtype: str) -> list[Expr]:
         found = []
-        for e, (layer, lifted) in enumerate(self.features):
+        for e, (layer, absolute) in enumerate(self.features):
             z, own = x, self.labels[layer]
             if len(self.labels) == 2:
                 marginal = over("sum", [self.labels[1 - layer]], x.at())
                 z = self._stage(steps, f"marginal{layer}", self._space(own), dtype, marginal)
-            if lifted:
+            if absolute:
                 product = over("sum", [own], self.matrices[layer].at() * z.at())
                 z = self._stage(steps, f"feature{layer}", self._space_of((layer, True)), dtype, product)
             index, inside = self._neighbour(e, 1)
@@ -80,18 +86,20 @@ class Kernels:
         """The cost plus the adjoint of the differences at y."""
         total = self.cost.at()
         for feature in dict.fromkeys(self.features):
-            (layer, lifted), flows = feature, []
+            (layer, absolute), flows = feature, []
             for e in self._having(feature):
                 index, inside = self._neighbour(e, -1)
                 arriving = where(inside, self.weights[e].at(index) * self.y[e].at(index), 0.0)
                 flows.append(arriving - self.weights[e].at() * self.y[e].at())
-            pull = add_up(flows)
-            if lifted:
-                inflow = self._stage(steps, f"inflow{layer}", self._space_of(feature), dtype, pull)
-                pull = over("sum", [f"m{layer}"], self.matrices[layer].at() * inflow.at())
+            adjoint = add_up(flows)
+            if absolute:
+                inflow = self._stage(steps, f"inflow{layer}", self._space_of(feature), dtype, adjoint)
+                adjoint = over("sum", [f"m{layer}"], self.matrices[layer].at() * inflow.at())
             if len(self.labels) == 2:
-                pull = self._stage(steps, f"pull{layer}{lifted:d}", self._space(self.labels[layer]), dtype, pull).at()
-            total += pull
+                adjoint = self._stage(
+                    steps, f"adjoint{layer}{absolute:d}", self._space(self.labels[layer]), dtype, adjoint
+                ).at()
+            total += adjoint
         return total
 
     def iteration(self) -> list[Kernel]:
@@ -99,7 +107,7 @@ class Kernels:
         differences, dtype, space = self._differences(steps, self.ahead, self._dtype), self._dtype, self.x.axes
         for feature in dict.fromkeys(self.features):
             raised = {
-                e: MEMORY * self._anchors[e].at() + SIGMA * self.paces[e].at() * differences[e]
+                e: MEMORY * self._anchors[e].at() + SIGMA * self.dual_steps[e].at() * differences[e]
                 for e in self._having(feature)
             }
             stores = tuple(Store(self.y[e], clip(value, -1.0, 1.0)) for e, value in raised.items())

@@ -14,6 +14,15 @@ from proxlang.graph.evaluate import Evaluator
 NEARLY = 1e-9  # of a step: labels(0, 0.3, 0.1) includes 0.3
 
 
+def blur(low: float, high: float, step: float) -> float:
+    """By how many steps rounding may move a difference of two labels."""
+    return 4 * math.ulp(max(abs(low), abs(high))) / step
+
+
+def label_count(low: float, high: float, step: float) -> int:
+    return math.floor((high - low) / step + NEARLY + min(blur(low, high, step), 0.1)) + 1
+
+
 @dataclass(frozen=True)
 class Labels:
     name: str
@@ -31,7 +40,7 @@ class Labels:
                 f"{variable.name} is in labels({low:g}, {high:g}, step = {step:g}); "
                 "these must be finite, the ends in rising order, and the step positive"
             )
-        return Labels(variable.name, low, high, step, math.floor((high - low) / step + NEARLY) + 1)
+        return Labels(variable.name, low, high, step, label_count(low, high, step))
 
     @cached_property
     def values(self) -> Array:

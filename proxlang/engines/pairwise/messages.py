@@ -1,5 +1,12 @@
 """TRW-S and MPLP: block coordinate ascent on the dual of the local marginal polytope.
 
+With messages m, the belief of a point is `b_p = table_p + Σ m_{q→p}`. For the edge pq with the penalty V,
+
+    TRW-S    m_{p→q}(j) <- min_i (b_p(i) / n_p - m_{q→p}(i) + V(i, j))
+    MPLP     m_{p→q}(j) <- (min_i (b_p(i) - m_{q→p}(i) + V(i, j)) - b_q(j) + m_{p→q}(j)) / 2,  and the same for q→p
+
+where n_p is the larger of the numbers of edges ahead of p and behind it. The passes themselves are in native/.
+
 Costs are rounded down to whole multiples of a small unit, and messages are whole numbers. The arithmetic is then exact,
 so a bound needs no allowance for rounding. The words are int32, or float64 where their 53 bits are needed.
 """
@@ -12,20 +19,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from proxlang.backends.cpu.workspace import available_cores
+from proxlang import machine
 from proxlang.engines.pairwise import native
-from proxlang.engines.pairwise.base import Method, Reading
-from proxlang.engines.pairwise.network import Network
+from proxlang.engines.pairwise.engine import DualAscent
 from proxlang.graph.axes import Array
-from proxlang.machine import physical_memory
-from proxlang.run.checkpoint import State
-from proxlang.run.monitor import Monitor
+from proxlang.memory import fits
+from proxlang.run.checkpoint import State, foreign
 from proxlang.run.options import Options
+from proxlang.run.precision import may_widen
 
 WIDTH = 8  # of a vector in native code
 BITS = {"int32": 31, "float64": 53}
+# A band is worth a thread from this many points on, and its seam delays little if it has this many rows.
 BAND_POINTS, BAND_ROWS, MOST_BANDS = 8192, 64, 16
 FEWEST_ITERATIONS = 20  # before a bound that has stopped rising is believed
+STALLED = 10  # a bound that gains less than this many times what whole units lose may be held back by them
 Span = tuple[int, int]
 
 
@@ -43,22 +51,30 @@ def bands(size: int, reach: int) -> tuple[list[Span], list[Span]]:
     return list(zip([0, *(end for _, end in seams)], [*(begin for begin, _ in seams), size], strict=True)), seams
 
 
-class Messages(Method):
+class Messages(DualAscent):
     ends: ClassVar[int]  # the messages that an edge keeps
     spacing = 8
 
-    def __init__(self, network: Network, options: Options, monitor: Monitor) -> None:
-        self._network, self._options, self._monitor = network, options, monitor
+    def open(self, saved: State | None) -> None:
+        network, options = self.network, self.options
         self._bands, self._seams = bands(network.size, int(network.steps.max(initial=1)))
         self._rank = np.arange(network.size, dtype=np.int32)
         for begin, end in self._seams:
             self._rank[begin:end] += network.size
-        self._threads = min(options.threads or available_cores(), len(self._bands))
+        self._threads = min(machine.threads(options.threads), len(self._bands))
         self._pool = ThreadPoolExecutor(self._threads, "proxlang")
         self._lengths = np.array([_padded(count) for count in network.counts], np.int64)
         self._slots = np.cumsum([0, *(self.ends * self._lengths[network.layers])], dtype=np.int64)
-        self._bounds: list[float] = []  # after each iteration
-        self._open("float64" if options.dtype == "float64" else "int32", options.start or {})
+        self._duals: list[float] = []  # the best after each iteration
+        if saved is None:
+            self._open(options.dtype or "float32", options.start or {})
+            return
+        if saved["messages"].shape != (network.size, self._stride()):
+            raise foreign("messages of another shape")
+        dtype = options.dtype or ("float32" if saved["messages"].dtype == np.int32 else "float64")
+        self._open(dtype, {f"#{self.name}": saved["messages"], "#unit": saved["unit"]})
+        # The first release kept bounds on the energy.
+        self._duals = saved["duals"] if "duals" in saved else [bound - network.floor for bound in saved["bounds"]]
 
     @classmethod
     def bytes_per_point(cls, counts: Sequence[int], layers: Sequence[int], options: Options) -> int:
@@ -67,9 +83,10 @@ class Messages(Method):
         words = messages + 2 * len(layers) + 2 * (cls.ends - 1) * sum(lengths)
         return words * (8 if options.dtype == "float64" else 4) + 2 * messages * (cls is Trws)
 
-    def _open(self, word: str, state: Mapping[str, Array]) -> None:
-        network = self._network
-        with self._monitor.compiling():
+    def _open(self, dtype: str, state: Mapping[str, Array]) -> None:
+        network, word = self.network, "int32" if dtype == "float32" else dtype
+        self.dtype = dtype
+        with self.monitor.compiling():
             self._pass = native.load(self.name, WORD=f"types.{word}", **self._structure())
             self._decode = native.load("decode", WORD=f"types.{word}")
         # No living label costs more than all edges of its point together; sums stay within `headroom` times that.
@@ -88,7 +105,8 @@ class Messages(Method):
         self._arrays = network.arrays[0], 1 / self._unit, float(self._ceiling), weights, self._messages, network.steps
 
     @abstractmethod
-    def _headroom(self) -> int: ...
+    def _headroom(self) -> int:
+        """How many times the edges of a point the sums within a pass can reach."""
 
     @abstractmethod
     def _range(self, caps: Array) -> tuple[Any, Any]:
@@ -113,41 +131,46 @@ class Messages(Method):
         bounds = self._each(spans, lambda begin, end: self._pass(*self._arrays, self._rank, begin, end, *more))
         return float(sum(bounds))
 
-    def iterate(self, most: int) -> int:
-        self._bounds.append(max([self._network.certified(self._sweep() * self._unit), *self._bounds[-1:]]))
-        return 1
+    def _iterate(self, count: int) -> None:
+        for _ in range(count):
+            self._duals.append(max([self._sweep() * self._unit, *self._duals[-1:]]))
 
-    def read(self, energy: float) -> Reading:
-        network, bound, done = self._network, self._bounds[-1], len(self._bounds)
+    def _rounded(self) -> Array:
+        network = self.network
         labelling, near = np.empty_like(network.cheapest), self._slots[:-1]
         slots = np.stack([near, near + (self.ends - 1) * self._lengths[network.layers]])
         arguments = *network.arrays, self._messages, slots, self._unit, self._rank, labelling
         for spans in (self._bands, self._seams):
             self._each(spans, lambda begin, end: self._decode(*arguments, begin, end))
+        return labelling
+
+    def _certify(self) -> tuple[float, bool]:
+        network, dual, done, tol = self.network, self._duals[-1], len(self._duals), self.options.tol
+        self._raise(dual)
         # The relaxation has no primal point here. If the bound's error falls as 1 / k or faster, then what it gained
         # in the second half of the run is at least what it has still to gain.
-        gain = bound - self._bounds[done // 2 - 1] if done >= FEWEST_ITERATIONS else math.inf
-        error = gain / abs(bound) if bound else math.inf if gain else 0.0
+        gain = dual - self._duals[done // 2 - 1] if done >= FEWEST_ITERATIONS else math.inf
+        error = self.error(gain, dual)
         # Each cost may have lost a unit, and so may each message of MPLP.
         lost = self._unit * network.size * (1 + (self.ends - 1) * 2 * (len(network.steps) + 1))
-        wanted = self._options.tol * abs(bound)
-        coarse = self._options.dtype is None and self._messages.dtype == np.int32 and lost > wanted / 4
-        coarse &= network.table.nbytes + 4 * self._messages.nbytes < physical_memory()  # or there is no room to widen
-        if coarse and gain <= max(10 * lost, wanted) and energy - bound > wanted:
-            self._open("float64", self.warm_state())
-            self._bounds, error = [bound], math.inf
-        return Reading(bound, labelling, error)
+        is_coarse = self.error(4 * lost, self.best.height) > tol and (gain <= STALLED * lost or error <= tol)
+        if is_coarse and may_widen(self.options, self.dtype) and fits(network.table.nbytes + 4 * self._messages.nbytes):
+            return math.inf, True
+        return error, False
+
+    def widen(self) -> bool:
+        self._open("float64", self.warm_state())
+        self._duals = self._duals[-1:]
+        return True
 
     def warm_state(self) -> dict[str, Array]:
         return {f"#{self.name}": self._messages, "#unit": np.array(self._unit)}
 
     def state(self) -> State:
-        return {"messages": self._messages, "unit": self._unit, "bounds": self._bounds}
+        return {**super().state(), self.name: self._own_state()}
 
-    def restore(self, saved: State) -> None:
-        word = {None: saved["messages"].dtype.name, "float32": "int32", "float64": "float64"}[self._options.dtype]
-        self._open(word, {f"#{self.name}": saved["messages"], "#unit": saved["unit"]})
-        self._bounds = saved["bounds"]
+    def _own_state(self) -> State:
+        return {"messages": self._messages, "unit": self._unit, "duals": self._duals}
 
     def close(self) -> None:
         self._pool.shutdown()
@@ -162,10 +185,10 @@ class Trws(Messages):
     @property
     def _mark(self) -> str:
         """The momentum must resolve a small part of the slope, and only for Potts is that the whole cap."""
-        return "uint8" if all(edges.kind == "Potts" for edges in self._network.edges) else "uint16"
+        return "uint8" if all(edges.kind == "Potts" for edges in self.network.edges) else "uint16"
 
     def _structure(self) -> dict[str, object]:
-        edges, rows = np.bincount(self._network.layers, minlength=2), math.prod(self._network.counts[:-1])
+        edges, rows = np.bincount(self.network.layers, minlength=2), math.prod(self.network.counts[:-1])
         return {
             "LENGTHS": (*self._lengths.tolist(), 0)[:2],
             "EDGES": tuple(edges.tolist()),
@@ -176,24 +199,24 @@ class Trws(Messages):
     def _range(self, caps: Array) -> tuple[Any, Any]:
         return 0, np.repeat(caps, np.diff(self._slots), axis=1)
 
-    def _open(self, word: str, state: Mapping[str, Array]) -> None:
-        super()._open(word, state)
+    def _open(self, dtype: str, state: Mapping[str, Array]) -> None:
+        super()._open(dtype, state)
         self._marks, self._age, self._last = np.zeros(self._messages.shape, self._mark), 0, -math.inf
 
-    def state(self) -> State:
-        return {**super().state(), "marks": self._marks, "age": self._age, "last": self._last}
+    def _own_state(self) -> State:
+        return {**super()._own_state(), "marks": self._marks, "age": self._age, "last": self._last}
 
-    def restore(self, saved: State) -> None:
-        super().restore(saved)
-        if (saved["marks"].shape, saved["marks"].dtype) == (self._marks.shape, self._marks.dtype):
-            self._marks, self._age, self._last = saved["marks"], saved["age"], saved["last"]
+    def open(self, saved: State | None) -> None:
+        super().open(saved)
+        if saved:
+            self._marks, self._age, self._last = saved["marks"].astype(self._mark), saved["age"], saved["last"]
 
     def close(self) -> None:
         super().close()
         del self._marks
 
     def _sweep(self) -> float:
-        more = self._marks, self._age / (self._age + 3)
+        more = self._marks, self._age / (self._age + 3)  # Nesterov's momentum
         self._visit(self._bands, True, *more)
         self._visit(self._seams, True, *more)
         bound = self._visit(self._seams, False, *more) + self._visit(self._bands, False, *more)
@@ -206,7 +229,7 @@ class Mplp(Messages):
     name, ends = "mplp", 2
 
     def _headroom(self) -> int:
-        return 16 + 8 * len(self._network.steps)
+        return 16 + 8 * len(self.network.steps)
 
     def _stride(self) -> int:
         return super()._stride() + int(self._lengths.sum()) * (len(self._lengths) - 1)
@@ -216,13 +239,13 @@ class Mplp(Messages):
         present[:, : self._slots[-1]] = np.repeat(caps > 0, np.diff(self._slots), axis=1)
         return -self._ceiling * present, self._ceiling * present
 
-    def _open(self, word: str, state: Mapping[str, Array]) -> None:
-        super()._open(word, state)
-        network, messages = self._network, self._messages
+    def _open(self, dtype: str, state: Mapping[str, Array]) -> None:
+        super()._open(dtype, state)
+        network, messages = self.network, self._messages
         if len(self._lengths) == 2:
             self._beliefs = np.array(messages[:, self._slots[-1] :])
         else:
-            self._beliefs = np.full((network.size, self._lengths[0]), self._ceiling, word)
+            self._beliefs = np.full((network.size, self._lengths[0]), self._ceiling, messages.dtype)
             for rows in network.chunks(network.table):
                 costs = np.minimum(network.table[rows] / self._unit, self._ceiling)
                 self._beliefs[rows, : network.counts[0]] = np.floor(costs)
@@ -234,6 +257,6 @@ class Mplp(Messages):
 
     def _sweep(self) -> float:
         for spans in (self._bands, self._seams):
-            self._visit(spans, self._network.layers, self._slots, self._lengths, self._beliefs)
-        pairs = zip(self._layers, self._network.counts, strict=True)
+            self._visit(spans, self.network.layers, self._slots, self._lengths, self._beliefs)
+        pairs = zip(self._layers, self.network.counts, strict=True)
         return sum(float(beliefs[:, :count].min(axis=1).sum(dtype=np.float64)) for beliefs, count in pairs)

@@ -1,20 +1,20 @@
 """A pairwise model as it is understood before any heavy work, and the table of its data term."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from proxlang.engines.pairwise.labels import Labels
-from proxlang.engines.pairwise.terms import Terms
+from proxlang.engines.pairwise.terms import PairwiseTerms
 from proxlang.errors import InputError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array, aligned, listed, shown, without
+from proxlang.graph.axes import Array, aligned, fixed, listed, shown, without
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, rewriter
+from proxlang.run.accuracy import cancelled, forbidding
 
-MET = 1e-9  # a constraint that is broken by no more than this is met
 BATCH = 8  # labels that are written to the table together
 
 
@@ -29,15 +29,15 @@ class PairwiseModel:
         self.size = math.prod(self.shape)
         self.labels = [Labels.of(variable, evaluate) for variable in energy.variables]
         self.counts = tuple(labels.count for labels in self.labels)
-        self.terms = Terms(energy.objective, self.points, evaluate.sizes)
+        self.terms = PairwiseTerms(energy.objective, self.points, evaluate.sizes)
         self._costs = list(self.terms.pointwise)
         for constraint in energy.constraints:
             excess = constraint.excess
             if not self.terms.is_pointwise(excess):
                 message = "with labels(...), a constraint may read the unknowns at one point only"
                 raise constraint.span.error(message) if constraint.span else excess.error(message)
-            worst = ops.largest(ops.ABS(excess) if constraint.equality else excess, without(excess.axes, self.points))
-            self._costs.append(ops.where(ops.compare(worst, ">", ops.const(MET)), ops.INF, ops.ZERO))
+            cost = forbidding(excess, constraint.equality, energy.variables)
+            self._costs.append(ops.largest(cost, without(cost.axes, self.points)))
 
     def place(self, point: int) -> str:
         position = np.unravel_index(point, self.shape)
@@ -56,8 +56,9 @@ class PairwiseModel:
         rows = zip(self.labels, given, strict=True)
         return np.stack([labels.nearest(np.broadcast_to(row, self.shape).ravel()) for labels, row in rows])
 
-    def tabulate(self, table: Array) -> Iterator[None]:
-        """Fills `table[point, joint label]` with the data term, and pauses after each few labels."""
+    def tabulate(self, check: Callable[[], None]) -> tuple[Array, float]:
+        """The data term by point and joint label, and what a bound owes to cancellation within it."""
+        table, owed = np.empty((self.size, math.prod(self.counts))), np.zeros(self.shape)
         stored: dict[str, Array] = {}
 
         def store(node: Node) -> Node | None:
@@ -67,7 +68,8 @@ class PairwiseModel:
             stored[name := f"#data{len(stored)}"] = self.evaluate(node)
             return Node(ops.Input(name), [], node.axes)
 
-        cost = rewriter(store)(ops.add(*self._costs))
+        cost = ops.add(*self._costs)
+        both = rewriter(store)(ops.Stack(fixed("#both", 2))(cost, cancelled(cost)))
         single = (1,) * len(self.points)  # all points have the same label, which NumPy broadcasts
         for first in range(0, table.shape[1], BATCH):
             planes = np.empty((min(BATCH, table.shape[1] - first), *self.shape))
@@ -75,14 +77,16 @@ class PairwiseModel:
                 numbers = np.unravel_index(first + k, self.counts)
                 chosen = {each.name: each.values[n] for each, n in zip(self.labels, numbers, strict=True)}
                 trial = self.evaluate.having(stored | {name: np.full(single, v) for name, v in chosen.items()})
-                planes[k] = aligned(trial(cost), cost.axes, self.points)
+                planes[k], error = aligned(trial(both), both.axes, (both.axes[-1], *self.points))
+                np.maximum(owed, np.where(planes[k] < np.inf, error, 0), out=owed)
                 if not planes[k].min() > -np.inf:
                     point = int(np.argmin(planes[k] > -np.inf))
                     labels = " and ".join(f"{name} = {value:g}" for name, value in chosen.items())
                     message = f"the data term is {planes[k].flat[point]} for {labels} at {self.place(point)}"
                     raise InputError(str(cost.error(f"{message}; it must be a number, or inf to forbid the label")))
             table[:, first : first + len(planes)] = planes.reshape(len(planes), -1).T
-            yield
+            check()
+        return table, float(owed.sum())
 
 
 def _check_unknowns(energy: Energy) -> None:

@@ -1,4 +1,7 @@
-"""A local search whose every step is the best of exponentially many: each point keeps its label or takes a proposal."""
+"""The best labelling so far, and the moves that improve it.
+
+A move is the best of exponentially many labellings: each point keeps its label or takes that of a proposal.
+"""
 
 import functools
 import itertools
@@ -8,8 +11,9 @@ from typing import TypeAlias
 import numpy as np
 
 from proxlang.engines.pairwise import native
-from proxlang.engines.pairwise.network import ROUNDING, Network
+from proxlang.engines.pairwise.network import Network
 from proxlang.graph.axes import Array
+from proxlang.run.precision import SUM_ROUNDING
 
 Move: TypeAlias = Callable[[Array], Array]  # from a labelling to a proposal
 KEPT = -1
@@ -28,11 +32,13 @@ def _jumped(steps: Sequence[int], counts: Sequence[int], labelling: Array) -> Ar
     return np.asarray(np.clip(labelling + np.array(steps)[:, None], 0, np.array(counts)[:, None] - 1), np.int32)
 
 
-class Moves:
-    def __init__(self, network: Network) -> None:
+class Incumbent:
+    def __init__(self, network: Network, start: Array) -> None:
         self._network, self._fuse = network, native.load("fuse")
         from proxlang.engines.pairwise.native.maxflow import COLUMNS
 
+        self.labelling = network.revived(start)
+        self.height = network.height(self.labelling)
         steps, arc_of = np.unique(network.steps, return_inverse=True)
         arcs, count = np.stack([steps, -steps], axis=1).ravel(), network.size + 2 * int(steps.max(initial=0))
         space = np.zeros((count, COLUMNS), np.int32), np.zeros((COLUMNS, 2), np.int64)
@@ -46,18 +52,28 @@ class Moves:
         self.nudges: list[Move] = [functools.partial(_jumped, jump, network.counts) for jump in jumps]
         self.nudges += [functools.partial(np.roll, shift=arc, axis=1) for arc in arcs]
 
-    def fuse(self, labelling: Array, proposal: Array, energy: float) -> float:
-        """Changes the labelling, which has this energy and no dead labels. Its energy falls by at least the result."""
-        worthwhile = ROUNDING * abs(energy - self._network.offset)
-        return float(self._fuse(*self._network.arrays, *self._graph, labelling, proposal, worthwhile))
+    def fuse(self, proposal: Array) -> float:
+        """Returns a gain. The height falls by at least as much."""
+        worthwhile = SUM_ROUNDING * self.height
+        gain = float(self._fuse(*self._network.arrays, *self._graph, self.labelling, proposal, worthwhile))
+        self.height -= gain
+        return gain
 
-    def improve(self, labelling: Array, moves: Sequence[Move]) -> Iterator[float]:
-        """Makes the moves in turn until none helps, and yields the gain of each."""
-        energy, idle = self._network.energy(labelling), 0
+    def recount(self) -> None:
+        self.height = self._network.height(self.labelling)
+
+    def offer(self, rounding: Array, fusing: bool) -> None:
+        """Roundings err in different places, so their fusion is far better than the best of them."""
+        other = self._network.revived(rounding)
+        if (height := self._network.height(other)) < self.height:
+            self.labelling, other, self.height = other, self.labelling, height
+        if fusing and self.fuse(other):
+            self.recount()
+
+    def improve(self, moves: Sequence[Move]) -> Iterator[bool]:
+        """Makes the moves in turn, and after each yields whether none is left that helps."""
+        idle = 0
         for move in itertools.cycle(moves):
-            gain = self.fuse(labelling, move(labelling), energy)
             # An expansion cannot help twice in a row.
-            energy, idle = energy - gain, int(moves is self.expansions) if gain else idle + 1
-            yield gain
-            if idle == len(moves):
-                return
+            idle = int(moves is self.expansions) if self.fuse(move(self.labelling)) else idle + 1
+            yield idle >= len(moves)

@@ -8,13 +8,13 @@ import numpy as np
 from proxlang.engines.pairwise import native
 from proxlang.engines.pairwise.penalties import Edges
 from proxlang.graph.axes import Array
+from proxlang.run.precision import SUM_ROUNDING
 
-ROUNDING = 1e-12  # covers the float64 arithmetic between the energy as written and a bound
 CHUNK = 1 << 18  # entries of a large array that are converted at once
 
 
 class Network:
-    """The energy is `offset + Σ table[p, label] + Σ min(slope[p, e] * distance, cap[p, e])`.
+    """The energy is `floor` plus the *height* `Σ table[p, label] + Σ min(slope[p, e] * distance, cap[p, e])`.
 
     Edge e of point p leads to `p + steps[e]` within the unknown `layers[e]`, and exists if its cap is positive.
     The least entry of each row of the table is zero, and a label that no optimum uses costs infinity.
@@ -26,9 +26,11 @@ class Network:
         counts: tuple[int, ...],
         shape: tuple[int, ...],
         edges: Sequence[Edges],
-        constants: Sequence[float],
-        misfit: float,
+        constant: float = 0.0,
+        margin: float = 0.0,
+        misfit: float = 0.0,
     ) -> None:
+        """The energy as written may lie below these numbers by `margin`, and by the share `misfit` of the edges."""
         self.table, self.counts, self.shape, self.edges = table, counts, shape or (1,), edges
         self.size = len(table)
         strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
@@ -41,8 +43,8 @@ class Network:
         self.cheapest = np.array(np.unravel_index(cheapest, counts), np.int32)
         least = table[self._points, cheapest]
         table -= least[:, None]
-        self.offset = float(least.sum()) + math.fsum(constants)
-        self._magnitude, self._misfit = float(abs(least).sum()) + sum(map(abs, constants)), misfit
+        self.floor = float(least.sum()) + constant
+        self._margin, self._misfit = margin + SUM_ROUNDING * float(abs(least).sum()), misfit
 
     def _by_point(self, weights: Sequence[Array]) -> Array:
         return np.stack([each.ravel() for each in weights], axis=1) if weights else np.empty((self.size, 0))
@@ -53,7 +55,7 @@ class Network:
         return self.table.reshape(self.size, self.counts[0], -1), self.steps, self.layers, self.slope, self.cap
 
     def eliminate_dead_ends(self) -> None:
-        native.load("dead_ends")(*self.arrays, self.cheapest, 1 + ROUNDING + 2 * self._misfit)
+        native.load("dead_ends")(*self.arrays, self.cheapest, 1 + SUM_ROUNDING + 2 * self._misfit)
 
     def chunks(self, by_point: Array) -> list[slice]:
         rows = max(1, CHUNK // max(1, by_point[0].size))
@@ -74,14 +76,13 @@ class Network:
         """With each dead label replaced by the cheapest one, which lowers the energy."""
         return np.ascontiguousarray(np.where(np.isinf(self._data(labelling)), self.cheapest, labelling), np.int32)
 
-    def energy(self, labelling: Array) -> float:
-        total = self.offset + float(self._data(labelling).sum())
+    def height(self, labelling: Array) -> float:
+        total = float(self._data(labelling).sum())
         for edges, step in zip(self.edges, self.steps, strict=True):
             distance = abs(labelling[edges.layer, step:] - labelling[edges.layer, :-step])
             total += float(np.minimum(edges.slope.ravel()[:-step] * distance, edges.cap.ravel()[:-step]).sum())
         return total
 
-    def certified(self, bound: float) -> float:
-        """A bound on the energy as written, from one on the sums over the table and the edges."""
-        bound = max(bound, 0.0)
-        return self.offset + bound - ROUNDING * self._magnitude - (ROUNDING + self._misfit) * bound
+    def certified(self, height: float) -> float:
+        """A bound on the energy as written, from one on the height."""
+        return self.floor + max(height, 0.0) * (1 - 2 * SUM_ROUNDING - self._misfit) - self._margin

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from proxlang.engines.pairwise.labels import Labels
+from proxlang.engines.pairwise.labels import Labels, blur
 from proxlang.engines.pairwise.terms import ELSEWHERE, TRIAL, Pair, reads_labels
 from proxlang.errors import InputError
 from proxlang.graph.axes import Array, Axes, Sizes, aligned
@@ -18,6 +18,7 @@ from proxlang.graph.evaluate import Evaluator
 
 Kind = Literal["Potts", "absolute", "truncated"]
 FIT = 1e-8  # the relative misfit that still counts as rounding; the bound allows for what there is
+LOOSEST_FIT = 1e-2  # for labels so far from 0 that their differences have few digits
 MOST_PAIRED = 4096  # labels of which all pairs are tried
 
 
@@ -35,7 +36,9 @@ class Edges:
 class Penalties:
     def __init__(self, pairs: Sequence[Pair], labels: Sequence[Labels], points: Axes, evaluate: Evaluator) -> None:
         self._points, self._evaluate = points, evaluate
-        self.constants: list[float] = []
+        self.constant = self.magnitude = (
+            0.0  # of the penalties between equal labels: their sum, and that of their sizes
+        )
         self.misfit = 0.0
         merged: dict[object, Edges] = {}
         for number, pair in enumerate(pairs):
@@ -54,7 +57,7 @@ class Penalties:
         evaluate = Evaluator(Sizes({**self._evaluate.sizes, TRIAL: len(here)}), {**self._evaluate.values, **values})
         return aligned(evaluate(pair.penalty), pair.penalty.axes, (*self._points, TRIAL))
 
-    def _fit(self, pair: Pair, labels: Labels) -> tuple[Array, Array, Array]:
+    def _fit(self, pair: Pair, labels: Labels, fit: float) -> tuple[Array, Array, Array]:
         """The penalty between equal labels, and what it adds to that for the nearest and for the furthest ones."""
         values = labels.values
         corners = self._tried(pair, values[[0, 0, 0]], values[[0, min(1, labels.count - 1), -1]])
@@ -65,7 +68,7 @@ class Penalties:
             for part in (slice(k, k + batch) for k in range(0, len(here), batch)):
                 expected = np.sign(slope) * np.minimum(abs(slope) * distance[part], abs(cap))
                 error = abs(self._tried(pair, here[part], there[part]) - base - expected) - 1e-14 * abs(base)
-                if not (error <= FIT * abs(expected)).all():
+                if not (error <= fit * abs(expected)).all():
                     raise pair.written.error(
                         f"{pair.written} is none of the penalties for labels(...), which are nonzero(t), abs(t) and "
                         f"min(abs(t), limit) of a difference t, with finite weights; {ELSEWHERE}"
@@ -74,21 +77,23 @@ class Penalties:
         return base[..., 0], slope[..., 0], cap[..., 0]
 
     def _edges(self, pair: Pair, layer: int, labels: Labels) -> Edges:
-        base, slope, cap = self._fit(pair, labels)
+        fit = min(FIT + 4 * blur(labels.low, labels.high, labels.step), LOOSEST_FIT)
+        base, slope, cap = self._fit(pair, labels, fit)
         kind: Kind = "Potts" if (slope == cap).all() else "truncated"
-        if kind != "Potts" and np.allclose(slope * (labels.count - 1), cap, FIT, 0):
+        if kind != "Potts" and np.allclose(slope * (labels.count - 1), cap, fit, 0):
             kind = "absolute"
         shape = self._evaluate.sizes.shape(self._points)
         weight = np.broadcast_to(aligned(self._evaluate(pair.weight), pair.weight.axes, self._points), shape)
         weight = weight.astype(np.float64)
-        self.constants.append(float(np.sum(weight * base, where=base != 0)))
+        self.constant += float(np.sum(weight * base, where=base != 0))
+        self.magnitude += float(np.sum(abs(weight * base), where=base != 0))
         offsets = tuple(dict(pair.offsets).get(axis, 0) for axis in self._points)
         forward = max(offsets, tuple(-step for step in offsets))
         slopes, caps = np.zeros(shape), np.zeros(shape)
         if any(offsets):
             slopes[_inside(forward, shape)] = (weight * slope)[_inside(offsets, shape)]
             caps[_inside(forward, shape)] = (weight * cap)[_inside(offsets, shape)]
-        if not (np.isfinite(caps).all() and caps.min() >= 0 and math.isfinite(self.constants[-1])):
+        if not (np.isfinite(caps).all() and caps.min() >= 0 and math.isfinite(self.constant)):
             message = f"{pair.written} must have a finite weight that does not reward unequal neighbours"
             raise InputError(str(pair.written.error(f"{message}, but it has {pair.weight}")))
         if kind == "absolute":

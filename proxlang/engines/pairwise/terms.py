@@ -6,11 +6,11 @@ from proxlang.errors import ModelError
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes, Sizes, without
 from proxlang.graph.node import Node, Unknown, walk
+from proxlang.graph.terms import Addend, addends
 from proxlang.operators.differences import Diff, Grad, Shift
 from proxlang.operators.sampling import Sample
 from proxlang.operators.stencil import Offsets, moved
 from proxlang.operators.summation import pick_as_sum
-from proxlang.split.terms import MOST_PARTS, peel
 
 TRIAL = "#trial"  # the axis along which a penalty is tried on many pairs of labels at once
 HERE, THERE, DIFFERENCE = (Node(ops.Input(name), [], (TRIAL,)) for name in ("#here", "#there", "#difference"))
@@ -28,15 +28,14 @@ class Pair:
     written: Node
 
 
-class Terms:
+class PairwiseTerms:
     def __init__(self, objective: Node, points: Axes, sizes: Sizes) -> None:
         self.points, self._sizes = points, sizes
-        self.constants: list[Node] = []
+        self.constants: list[Addend] = []
         self.pointwise: list[Node] = []  # each has the axes of the points
         self.pairs: list[Pair] = []
-        self._parts = 0
         self._is_pointwise: dict[Node, bool] = {}
-        self._add(objective, ops.ONE, ())
+        self._add(objective, ops.ONE)
 
     def is_pointwise(self, node: Node) -> bool:
         """Whether each entry depends on the unknowns at its own point only."""
@@ -55,33 +54,18 @@ class Terms:
             self._is_pointwise[node] = known
         return self._is_pointwise[node]
 
-    def _add(self, node: Node, weight: Node, axes: Axes) -> None:
-        """Adds the sum over `axes` of `weight * node`."""
-        self._parts += 1
-        if self._parts > MOST_PARTS:
-            raise node.error(f"multiplied out, the energy has more than {MOST_PARTS:,} parts")
-        weight, others = ops.total(weight, without(axes, node.axes)), without(node.axes, self.points)
-        if not node.unknowns:
-            self.constants.append(ops.total(ops.mul(weight, node), node.axes))
-        elif self.is_pointwise(node):
-            self.pointwise.append(ops.total(ops.mul(weight, node), others).written_at(node.span))
-        elif isinstance(node.op, ops.Add | ops.Broadcast):
-            for arg in node.args:
-                self._add(arg, weight, node.axes)
-        elif isinstance(node.op, ops.Sum):
-            self._add(node.args[0], weight, node.args[0].axes)
-        elif isinstance(node.op, ops.Pick):
-            self._add(pick_as_sum(node.op, node.args[0]), weight, node.axes)
-        elif isinstance(node.op, ops.Where) and not node.args[0].unknowns:
-            self._add(node.op.expand(node), weight, node.axes)
-        elif (peeled := peel(node))[1] != node:
-            self._add(peeled[1], ops.mul(weight, peeled[0]), node.axes)
-        elif others:
-            for k in range(self._sizes[others[0]]):
-                part = _component(node, others[0], k, node)
-                self._add(part, _component(weight, others[0], k, node), without(node.axes, others[:1]))
-        else:
-            self.pairs.append(self._pair(node, weight))
+    def _add(self, root: Node, factor: Node) -> None:
+        for addend in addends(root, factor, factor.axes, whole=self.is_pointwise, rewrite=_opened):
+            weight, node, others = addend.weight, addend.node, without(addend.node.axes, self.points)
+            if not node.unknowns:
+                self.constants.append(addend)
+            elif self.is_pointwise(node):
+                self.pointwise.append(ops.total(ops.mul(weight, node), others).written_at(node.span))
+            elif others:
+                for k in range(self._sizes[others[0]]):
+                    self._add(*(_component(part, others[0], k, node) for part in (node, weight)))
+            else:
+                self.pairs.append(self._pair(node, weight))
 
     def _pair(self, term: Node, weight: Node) -> Pair:
         neighbours: set[Offsets] = set()
@@ -114,6 +98,12 @@ class Terms:
         if len(term.unknowns) > 1 or len(neighbours) != 1:
             raise _not_pairwise(term)
         return Pair(min(term.unknowns), neighbours.pop(), weight, penalty, term)
+
+
+def _opened(node: Node) -> Node | None:
+    if isinstance(node.op, ops.Pick):
+        return pick_as_sum(node.op, node.args[0])
+    return node.op.expand(node) if isinstance(node.op, ops.Where) and not node.args[0].unknowns else None
 
 
 def reads_labels(penalty: Node) -> bool:

@@ -154,7 +154,9 @@ def test_explain_names_the_tables_and_what_runs_on_the_host():
 
 
 def test_importing_the_package_does_not_load_the_solver():
-    script = "import proxlang, sys; proxlang.load('curvature'); print('proxlang.engines.envelopes.plan' in sys.modules)"
+    script = (
+        "import proxlang, sys; proxlang.load('curvature'); print('proxlang.engines.envelopes.model' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
 
 
@@ -173,7 +175,7 @@ PAIR = "minimize sum(cost * r * shift(r, x = 1))"
         (PAIR, "{0, 1}", "agree = edges", "agree is cells or pairs, not edges"),
         (PAIR, "{0, 1}", "grup = 2", "did you mean 'group'"),
         (PAIR, "{0, 1}", "group = 1.5", "whole number from 0 to 8, not 1.5"),
-        (PAIR, "[0, 1]", "samples = many", "not many"),
+        (PAIR, "[0, 1]", "samples = many", "'many' is not defined"),
         (PAIR, "{0, 1}", "samples = 4", "this model has none"),
         (f"var v[x] in [0, 1]\n{PAIR} + sum(v)", "{0, 1}", "", "add v to the relax line"),
         ("minimize (sum(cost * r) - 1)^2", "{0, 1}", "", "combines 300 entries along"),
@@ -198,14 +200,14 @@ def test_tables_beyond_the_memory_are_refused_with_their_size():
 
 
 def test_the_explicit_form_is_refused_where_only_the_lean_one_fits(monkeypatch):
-    monkeypatch.setattr("proxlang.engines.envelopes.request.physical_memory", lambda: 2**23)
+    monkeypatch.setattr("proxlang.machine.physical_memory", lambda: 2**23)
     text = problems.path("curvature").read_text().replace("envelopes()", "envelopes(group = 2)")
     problem = proxlang.compile(text).bind(cost=np.ones((64, 64)))
     assert "512 patterns" in problem.explain()
-    with pytest.raises(InputError, match="weights of the method lp .* GiB.*use the method prox"):
+    with pytest.raises(InputError, match="weights of the method lp .* MiB.*use the method prox"):
         problem.solve(method="lp")
 
 
 def test_an_unknown_method_is_refused():
-    with pytest.raises(InputError, match="no method 'trws'; there are prox and lp"):
+    with pytest.raises(InputError, match="no method 'trws'; there are prox, lp"):
         curvature().solve(method="trws")

@@ -31,7 +31,7 @@ ENERGIES = [
 
 
 def tabulated(factors, states):
-    total = factors.constant + factors.unary[np.arange(len(states)), np.minimum(states, 1)].sum()
+    total = factors.floor + factors.unary[np.arange(len(states)), np.minimum(states, 1)].sum()
     for table in factors.tables:
         costs = np.broadcast_to(table.costs, (len(table.cells), *table.states))
         total += costs[(np.arange(len(table.cells)), *states[table.cells].T)].sum()
@@ -42,7 +42,7 @@ def compare(energy, shape, group):
     rng = np.random.default_rng(0)
     model = proxlang.compile(f"{HEAD}minimize {energy}\nrelax v by envelopes(samples = 3, group = {group})")
     problem = model.bind(f=rng.standard_normal(shape), k=np.array([[1.0, 0, -2], [0.5, 3, 0]]))
-    factors = problem._strategy(Options())._plan.layout.factors
+    factors = problem._strategy(Options()).model.tabulate()
     counts = factors.cells.state_counts()
     for states in [counts * 0, counts - 1, *(rng.integers(counts) for _ in range(12))]:
         assert tabulated(factors, states) == pytest.approx(problem.energy(**factors.cells.values(states)), abs=1e-9)

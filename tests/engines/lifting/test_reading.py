@@ -91,11 +91,12 @@ def test_hulls_touch_the_data_term_from_below(written, dtype):
     model = lifted(text(f"sum({written})", "labels = 4", ", h" * summed), f=f)
     channel, cost = model.channels[0], Cost(model, model.channels[0], dtype).in_numpy
     assert channel.pieces.exact == exact
-    rows, s = tabulate(model, [cost], dtype).rows, np.linspace(0, 1, 841)
+    tables, s = tabulate(model, [cost], dtype), np.linspace(0, 1, 841)
     for i in range(3):
         true = (EXACT | SAMPLED)[written](((i + s) / 3).reshape(-1, *[1] * f.ndim), f)
         true = true.reshape(len(s), np.prod(SHAPE), -1).sum(axis=-1)
-        knots, values, *sags = (np.array(row, float)[:, i] for row in rows)
+        knots, values, *sags = (np.array(row, float)[:, i] for row in tables.rows)
+        values += tables.least[0].ravel()
         t = np.linspace(0, 1, 200)[:, None, None]
         places = (1 - t) * knots[:-1] + t * knots[1:]
         hull = (1 - t) * values[:-1] + t * values[1:] - (sags[0][1:] * t * (1 - t) if sags else 0)
@@ -165,7 +166,7 @@ def test_too_large_a_problem_is_told_what_would_fit(name, monkeypatch):
     monkeypatch.setattr(machine, "physical_memory", lambda: 2**30)
     f = np.zeros((500, 500))
     for work in (proxlang.Problem.solve, proxlang.Problem.emit, proxlang.Problem.explain):
-        with pytest.raises(proxlang.InputError, match=r"needs [\d,.]+ GiB .* has 1.0 GiB") as refusal:
+        with pytest.raises(proxlang.InputError, match=r"needs about [\d,.]+ GiB .* has 1.0 GiB") as refusal:
             work(case(name, "labels = 1e9").bind(f=f))
     fitting = int(re.search(r"(\d+) labels would fit", str(refusal.value))[1])
     assert f"{fitting} labels" in case(name, f"labels = {fitting}").bind(f=f).explain()

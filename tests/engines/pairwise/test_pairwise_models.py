@@ -75,7 +75,7 @@ def test_other_terms_are_refused(prior, message):
         ("var e[x] in labels(0, 1)", "same axes"),
         ("var e[y, x] in labels(0, 1)\nvar g[y, x] in labels(0, 1)", "g is a third"),
         ("subject to sum(d) <= 1", "one point only"),
-        ("relax d by pairwise(form = tight)", "one option"),
+        ("relax d by pairwise(form = tight)", "form is lifted or simple, not tight"),
     ],
 )
 def test_other_models_are_refused(more, message):
@@ -134,7 +134,7 @@ minimize sum((a - 2 * b - f)^2) + sum(abs(diff(a, z = 1, x = -1))) + sum(abs(dif
 def test_too_many_labels_are_refused_by_bind():
     frame = np.zeros((240, 360))
     with pytest.raises(
-        InputError, match=r"160,001 x 160,001 labels of u and v at 86,400 points need .* GiB.*larger step"
+        InputError, match=r"160,001 x 160,001 labels of u and v at 86,400 points needs .* GiB.*larger step"
     ):
         proxlang.load("motion_labels").bind(first=frame, second=frame, spacing=1e-4)
 

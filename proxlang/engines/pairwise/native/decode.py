@@ -29,10 +29,10 @@ def decode(
 ) -> None:
     """`slots[side, e]` is where the message for the near or the far end of an edge lies."""
     _, rows, columns = table.shape
-    pull = np.empty((2, max(rows, columns)))
+    from_edges = np.empty((2, max(rows, columns)))
     for p in range(begin, end):
-        for k in range(pull.shape[1]):
-            pull[0, k] = pull[1, k] = 0.0
+        for k in range(from_edges.shape[1]):
+            from_edges[0, k] = from_edges[1, k] = 0.0
         for e in range(len(steps)):
             layer = layers[e]
             count = columns if layer else rows
@@ -43,15 +43,15 @@ def decode(
                 if rank[other] < rank[p]:
                     label, rate, most = labelling[layer, other], slope[owner, e], cap[owner, e]
                     for k in range(count):
-                        pull[layer, k] += min(rate * abs(np.float64(np.int32(k - label))), most)
+                        from_edges[layer, k] += min(rate * abs(np.float64(np.int32(k - label))), most)
                 else:
                     message = address(messages, owner * messages.shape[1] + slots[side, e])
                     for k in range(count):
-                        pull[layer, k] += unit * message[k]
+                        from_edges[layer, k] += unit * message[k]
         best, row, column = np.inf, 0, 0
         for j in range(columns):
             for i in range(rows):
-                cost = table[p, i, j] + pull[0, i] + pull[1, j]
+                cost = table[p, i, j] + from_edges[0, i] + from_edges[1, j]
                 if cost < best:
                     best, row, column = cost, i, j
         labelling[-1, p] = column

@@ -64,11 +64,11 @@ def _extrapolate(layer: Any, p: Any, weights: Any, messages: Any, marks: Any, mo
     for k in range(EDGES[layer]):
         cap = weights[2 * (p * COUNT + layer * EDGES[0] + k) + 1]
         scale = np.float32(FULL_MARK) / np.float32(max(cap, 1))
-        pace = np.float32(momentum) / scale
+        per_mark = np.float32(momentum) / scale
         for i in range(0, LENGTHS[layer], WIDTH):
             at = p * STRIDE + _slot(layer, k) + i
             message = load(messages, at, WIDTH)
-            step = truncated(exchange(marks, at, to_float32(message) * scale) * pace, messages)
+            step = truncated(exchange(marks, at, to_float32(message) * scale) * per_mark, messages)
             store(messages, at, minimum(maximum(message + step, 0), cap))
 
 

@@ -55,6 +55,7 @@ class Reader:
     def __init__(self, cells: Cells, evaluate: Evaluator) -> None:
         self._cells, self._evaluate = cells, evaluate
         self.arrays: dict[Node, Array] = {}
+        self.values: dict[Node, None] = {}  # the nodes that stand for an unknown's value, which is exact by definition
         self._leaves: dict[object, Node] = {}
         self._done: dict[object, Node] = {}
 
@@ -120,7 +121,9 @@ class Reader:
             return ops.compare(state, "==", self.datum(index[layer.label_axis]))
         domain = layer.variable.domain
         value = ops.add(self.read(domain.low, index), ops.mul(state, self.read(layer.step, index)))
-        return value if domain.kind == "binary" else ops.MIN(value, self.read(domain.high, index))
+        value = value if domain.kind == "binary" else ops.MIN(value, self.read(domain.high, index))
+        self.values[value] = None
+        return value
 
     def _masked(self, applies: Array, node: Node, index: Index) -> Node:
         return ops.where(self.datum(applies), self.read(node, index), ops.ZERO) if np.any(applies) else ops.ZERO

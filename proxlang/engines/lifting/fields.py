@@ -16,12 +16,13 @@ import numpy as np
 from proxlang import backends
 from proxlang.backends.base import Workspace
 from proxlang.engines.lifting.costs import kernel_axes
-from proxlang.engines.lifting.hulls import Outline, Tables, rounded
+from proxlang.engines.lifting.hulls import Outline, Tables
+from proxlang.engines.lifting.model import LiftedModel
 from proxlang.engines.lifting.penalties import Penalty
-from proxlang.engines.lifting.reading import Model
 from proxlang.graph.axes import Array, Axes
 from proxlang.kernel.expr import ONE, ZERO, Expr, Field, Operand, coord, equal, size, span, where
 from proxlang.run.options import Options
+from proxlang.run.precision import rounded_down, rounded_up
 
 CHANNEL, FIRST, LAST = (Field(name, ("i",), "int32") for name in ("channel", "first_of", "last_of"))
 BEGIN, END = (Field(name, ("n",), "int32") for name in ("begin_of", "end_of"))  # each channel's intervals
@@ -58,7 +59,7 @@ class Group:
         return any(penalty.curved for penalty in self.members.values())
 
 
-def groups(model: Model) -> list[Group]:
+def groups(model: LiftedModel) -> list[Group]:
     found: list[Group] = []
     for penalty in model.penalties:
         joined = len(penalty.channels) > 1
@@ -83,7 +84,7 @@ def shortest_limited(penalty: Penalty, spacing: float) -> float:
     return max(2.0, float(np.floor(least)) + 1)
 
 
-def _limits(model: Model, n: int, penalty: Penalty | None) -> tuple[Array, Array, Array]:
+def _limits(model: LiftedModel, n: int, penalty: Penalty | None) -> tuple[Array, Array, Array]:
     """For one channel, in units of its label spacing: the radius of P, the factor of |P|², and the price of a jump."""
     if penalty is None:
         return np.array(0.0), np.array(0.0), np.array(0.0)
@@ -99,52 +100,53 @@ def _limits(model: Model, n: int, penalty: Penalty | None) -> tuple[Array, Array
 class Flux:
     """The variables of a group: P and a on the intervals; for each pair a multiplier, and its share of a jump."""
 
-    def __init__(self, layout: Layout, group: Group, tag: int) -> None:
-        model, dtype, self.group, self.tag = layout.model, layout.dtype, group, tag
-        self.axes = tuple(layout.grid[model.space.index(axis)] for axis in group.axes)
-        self.p = [layout.on_cells(f"p{tag}{axis}") for axis in self.axes]
-        self.a = layout.on_cells(f"a{tag}") if group.curved else None
-        self.numbers = list(zip(*(_limits(model, n, group.members.get(n)) for n in range(layout.count)), strict=True))
+    def __init__(self, fields: LiftedFields, group: Group, tag: int) -> None:
+        model, dtype, self.group, self.tag = fields.model, fields.dtype, group, tag
+        self.axes = tuple(fields.grid[model.space.index(axis)] for axis in group.axes)
+        self.p = [fields.on_cells(f"p{tag}{axis}") for axis in self.axes]
+        self.a = fields.on_cells(f"a{tag}") if group.curved else None
+        self.numbers = list(zip(*(_limits(model, n, group.members.get(n)) for n in range(fields.count)), strict=True))
         self.radius, self.curve, self.price = (
-            Field(f"{name}{tag}", layout.along("n") if any(np.ndim(x) for x in arrays) else ("n",), dtype)
+            Field(f"{name}{tag}", fields.along("n") if any(np.ndim(x) for x in arrays) else ("n",), dtype)
             for name, arrays in zip(("radius", "curve", "price"), self.numbers, strict=True)
         )
-        self.pairs = np.array(list(self._pairs(layout)), np.int32).reshape(-1, 3)
+        self.pairs = np.array(list(self._pairs(fields)), np.int32).reshape(-1, 3)
         self.pair_axis = f"pair{tag}"
-        self.pair_space = layout.along(self.pair_axis)
+        self.pair_space = fields.along(self.pair_axis)
         self.low, self.high, self.owner = (Field(f"{n}{tag}", (self.pair_axis,), "int32") for n in ("lo", "hi", "of"))
         self.pairs_begin, self.pairs_end = (Field(f"pairs_{n}{tag}", ("n",), "int32") for n in ("begin", "end"))
         self.covering = Field(f"covering{tag}", (f"cover{tag}",), "int32")  # for each interval, its pairs
         self.cover_begin, self.cover_end = (Field(f"cover_{n}{tag}", ("i",), "int32") for n in ("begin", "end"))
         self.mu = [Field(f"mu{tag}{axis}", self.pair_space, dtype) for axis in self.axes] if len(self.pairs) else []
-        self.jumps = [layout.on_cells(f"jumps{tag}{axis}") for axis in self.axes] if self.mu else []  # sums of mu
+        self.jumps = [fields.on_cells(f"jumps{tag}{axis}") for axis in self.axes] if self.mu else []  # sums of mu
         self.length = Field(f"length{tag}", self.pair_space, dtype)  # at least |mu|, if the channels are joined
         joined = list(group.members) if group.joined else []
-        self.shares = {n: Field(f"share{tag}_{n}", layout.grid, dtype) for n in joined}
-        self.lengths = {n: Field(f"lengths{tag}_{n}", layout.grid, dtype) for n in joined}  # sums of length
+        self.shares = {n: Field(f"share{tag}_{n}", fields.grid, dtype) for n in joined}
+        self.lengths = {n: Field(f"lengths{tag}_{n}", fields.grid, dtype) for n in joined}  # sums of length
 
-    def _pairs(self, layout: Layout) -> Iterator[tuple[int, int, int]]:
+    def _pairs(self, fields: LiftedFields) -> Iterator[tuple[int, int, int]]:
         for n, penalty in sorted(self.group.members.items()):
-            shortest = shortest_limited(penalty, layout.model.channels[n].spacing)
-            begin, end = layout.begins[n : n + 2]
+            shortest = shortest_limited(penalty, fields.model.channels[n].spacing)
+            begin, end = fields.begins[n : n + 2]
             for low in range(begin, end) if shortest < np.inf else ():
                 yield from ((low, high, n) for high in range(low + int(min(shortest, end + 1)) - 1, end))
 
-    def tables(self, layout: Layout) -> dict[Field, Array]:
+    def tables(self, fields: LiftedFields) -> dict[Field, Array]:
         if not self.mu:
             return {}
         low, high, owner = self.pairs.T
-        lists = [np.flatnonzero((low <= i) & (i <= high)) for i in range(layout.begins[-1])]
+        lists = [np.flatnonzero((low <= i) & (i <= high)) for i in range(fields.begins[-1])]
         covers = np.cumsum([0, *map(len, lists)])
-        owned = np.searchsorted(owner, np.arange(layout.count + 1))
+        owned = np.searchsorted(owner, np.arange(fields.count + 1))
         found: dict[Field, Array] = {self.low: low, self.high: high, self.owner: owner}
         found |= {self.covering: np.concatenate(lists), self.cover_begin: covers[:-1], self.cover_end: covers[1:]}
         return found | {self.pairs_begin: owned[:-1], self.pairs_end: owned[1:]}
 
-    def upload(self, layout: Layout, workspace: Workspace) -> None:
+    def upload(self, fields: LiftedFields, workspace: Workspace) -> None:
         """Rounding shrinks the dual set, so a bound that uses these numbers holds for the ones written."""
-        for target, arrays, way in zip((self.radius, self.curve, self.price), self.numbers, (-1, 1, -1), strict=True):
-            workspace.upload(target, rounded(layout.by_channel(target, list(arrays)), layout.dtype, way))
+        ways = {self.radius: rounded_down, self.curve: rounded_up, self.price: rounded_down}
+        for (target, rounded), arrays in zip(ways.items(), self.numbers, strict=True):
+            workspace.upload(target, rounded(fields.by_channel(target, list(arrays)), fields.dtype))
         for n, share in self.shares.items():
             nu = self.numbers[2][n]
             workspace.upload(share, np.where(np.isinf(nu), 0, nu) / len(self.shares))
@@ -163,10 +165,10 @@ def own(array: Field) -> Expr:
     return at(array, n=CHANNEL.at())
 
 
-class Layout:
+class LiftedFields:
     """`v[i]` is how much of interval i lies below the unknown, and `c[i]` whether the unknown has reached it."""
 
-    def __init__(self, model: Model, dtype: str, floating: bool = False) -> None:
+    def __init__(self, model: LiftedModel, dtype: str, floating: bool = False) -> None:
         """If `floating`, each channel has one interval, which starts at `base` intervals and so varies on the grid."""
         self.model, self.dtype, self.count = model, dtype, len(model.channels)
         self.grid = kernel_axes(model.space)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from proxlang.backends.base import Workspace
 from proxlang.engines.lifting.costs import Cost, kernel_axes
-from proxlang.engines.lifting.hulls import rounded
+from proxlang.engines.lifting.model import LiftedModel
 from proxlang.engines.lifting.penalties import Penalty
-from proxlang.engines.lifting.reading import Model
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import (
     EPSILON,
@@ -32,10 +32,15 @@ from proxlang.kernel.expr import (
     where,
 )
 from proxlang.kernel.form import Kernel, Step, Store, Total
+from proxlang.run.accuracy import constant_sum
+from proxlang.run.precision import OutOfRange, rounded_down, rounded_up
 
 ENERGY = Field("energy", (), "float64")
-MOST_ROUNDS = 40
+MOST_ROUNDS, IDLE_ROUNDS = 40, 3  # the descent ends after so many rounds in a row that gain less than `tol`
 STEPS_PER_ROUND = 4  # of each channel
+# Steps die down at a kink. Every other round starts fresh ones, of these shares of the range in turn, which get out of
+# it when the neighbours have moved. Their ratio is no power of two, so that they try other values than halving has.
+STRIDES = tuple(0.02 * (-0.31) ** k for k in range(4))
 Offset = Mapping[str, int]
 
 
@@ -43,11 +48,11 @@ def _read(array: Field, offset: Offset) -> Expr:
     return array.at({axis: coord(axis) + step for axis, step in offset.items()})
 
 
-class Descent:
+class PointMoves:
     """Proposals are the values of a neighbour, or a step along one channel. Each point has its own step, which doubles
     after a success, and halves and turns round after a failure."""
 
-    def __init__(self, model: Model, dtype: str) -> None:
+    def __init__(self, model: LiftedModel, dtype: str) -> None:
         self.model, self.dtype, self.grid = model, dtype, kernel_axes(model.space)
         tied = {axis for penalty in model.penalties for axis in penalty.axes}
         self._neighbours = [
@@ -59,9 +64,10 @@ class Descent:
         self.u, self.stride = ([Field(f"{name}{n}", self.grid, dtype) for n in count] for name in ("u", "stride"))
         self.paid, self.taken = Field("paid", self.grid, self.precision), Field("taken", self.grid, dtype)
         self._numbers: dict[Field, Array] = {}
-        self.bounds = [
-            (rounded(np.array(c.low), dtype, 1), rounded(np.array(c.high), dtype, -1)) for c in model.channels
-        ]
+        self.bounds = [(rounded_up(c.low, dtype), rounded_down(c.high, dtype)) for c in model.channels]
+        if any(low > high for low, high in self.bounds):
+            raise OutOfRange("an unknown's range lies between two neighbouring numbers")
+        self.allowed: list[Array] = []  # for each channel, if some values are forbidden: one that is not
         self.evaluation: list[Step] = [cost.step for cost in self.costs]
         self.adoption, self.proposal, self.moves = [self._adopt()], [self._propose()], [self._judge(), self._commit()]
         self.scoring = [self._score()]
@@ -173,25 +179,43 @@ class Descent:
             cost.upload(self._workspace)
         for array, values in self._numbers.items():
             self._workspace.upload(array, values)
-        self.constant = self.model.evaluate.number(self.model.constant)
+        self.constant, self.owed = constant_sum(self.model.constants, self.model.evaluate)
 
     def cost(self, n: int, values: Array) -> Array:
         """Channel n's data term at these values."""
         self._workspace.upload(self.costs[n].trial, values)
         self._evaluate[n].run()
-        result = self._workspace.download(self.costs[n].value)
-        # The language has 0 * inf = 0, which only NumPy's evaluation observes.
-        return self.costs[n].in_numpy(values) if self.model.team.any(np.isnan(result.min())) else result
+        return self._workspace.download(self.costs[n].value)
 
     @property
     def data_terms(self) -> list[Callable[[Array], Array]]:
         return [functools.partial(self.cost, n) for n in range(len(self.costs))]
 
-    def admissible(self, parts: list[Array]) -> list[Array]:
+    def clipped(self, parts: list[Array]) -> list[Array]:
         return [np.clip(part.astype(self.dtype), *bounds) for part, bounds in zip(parts, self.bounds, strict=True)]
 
+    def admissible(self, parts: list[Array]) -> list[Array]:
+        """Within the bounds, and with each forbidden value moved to an allowed one nearby."""
+        parts = self.clipped(parts)
+        return list(map(self._nearest_allowed, range(len(parts)), parts)) if self.allowed else parts
+
+    def _nearest_allowed(self, n: int, values: Array) -> Array:
+        """Tries the stops on both sides by turns, and a little further on: rounding may forbid the stop itself."""
+        channel, is_forbidden = self.model.channels[n], ~(self.cost(n, values) < np.inf)
+        stops, nudge = channel.pieces.stops, 4 * np.finfo(self.dtype).eps * channel.size
+        above = np.searchsorted(stops, values)
+        nearer = np.where(2 * values < stops.take(above - 1, mode="clip") + stops.take(above, mode="clip"), -1, 1)
+        for distance, side, beyond in itertools.product(range(len(stops)), (nearer, -nearer), (0, nudge)):
+            if not self.model.team.any(is_forbidden):
+                break
+            trial = stops.take(above - (side < 0) + side * distance, mode="clip") + side * beyond
+            trial = np.clip(trial.astype(self.dtype), *self.bounds[n])
+            is_mended = is_forbidden & (self.cost(n, trial) < np.inf)
+            values, is_forbidden = np.where(is_mended, trial, values), is_forbidden & ~is_mended
+        return np.where(is_forbidden, self.allowed[n], values)
+
     def _put(self, parts: list[Array]) -> None:
-        for cost, part in zip(self.costs, self.admissible(parts), strict=True):
+        for cost, part in zip(self.costs, self.clipped(parts), strict=True):
             self._workspace.upload(cost.trial, part)
 
     def _energy(self) -> float:
@@ -203,7 +227,7 @@ class Descent:
         self._put(parts)
         self._take.run()
         energy = self._energy()
-        return self.model.written(self.admissible(parts)) if np.isnan(energy) else energy
+        return self.model.written(self.clipped(parts)) if np.isnan(energy) else energy
 
     def _try(self, move: int) -> None:
         self._move.run(np.array([(move, colour) for colour in range(len(self.grid) + 1)], np.float64))
@@ -214,22 +238,20 @@ class Descent:
             program.run()
         self._try(-1)
 
-    def run(self, tol: float, stopped: Callable[[], bool]) -> list[Array]:
-        """Descends until a round gains less than `tol`, relatively."""
+    def descend(self, is_small: Callable[[float, float], bool], is_cut: Callable[[], object]) -> list[Array]:
+        """`is_small` judges a gain at an energy."""
         channels, energy = self.model.channels, self._energy()
         moves = [*range(-len(self._neighbours), 0), *list(range(len(channels))) * STEPS_PER_ROUND]
         idle = 0
         for done in range(MOST_ROUNDS):
             if done % 2 == 0:
-                # Steps die down at a kink; fresh ones of changing size get out of it when the neighbours have moved.
                 for stride, channel in zip(self.stride, channels, strict=True):
-                    size_now = (channel.high - channel.low) * 0.02 * 0.31 ** (done // 2 % 4)
-                    self._workspace.upload(stride, size_now if done % 4 else -size_now)
+                    self._workspace.upload(stride, (channel.low - channel.high) * STRIDES[done // 2 % len(STRIDES)])
             for move in moves:
                 self._offer.run(np.array([[move]], np.float64))
                 self._try(move)
             before, energy = energy, self._energy()
-            idle = 0 if before - energy > tol * abs(energy) else idle + 1
-            if idle > 2 or stopped():
+            idle = idle + 1 if is_small(before - energy, energy) else 0
+            if idle == IDLE_ROUNDS or is_cut():
                 break
         return [self._workspace.download(u) for u in self.u]

@@ -15,10 +15,12 @@ from proxlang.engines.envelopes.features import NO_CELL, Feature, Features, Pair
 from proxlang.engines.envelopes.tables import Table
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import Field
+from proxlang.run.precision import rounded_down
 
-LANES = 64
+LANES = 64  # factors in a block: several vectors of a processor, or two warps
 FORBIDDEN = 1e30  # stands for infinity in kernels; any larger cost is lowered to it
 LARGEST = FORBIDDEN / 2  # of the finite costs
+MOST_PADDING = 4  # lists of senders lie side by side unless that takes this many times their length
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,9 @@ def _blocked(values: Array) -> Array:
     return padded.reshape(-1, LANES, *values.shape[1:])
 
 
-def rounded_down(costs: Array, dtype: str) -> Array:
+def kernel_costs(costs: Array, dtype: str) -> Array:
     """A bound on these costs is a bound on the true ones."""
-    costs = np.where(np.isinf(costs), FORBIDDEN, np.minimum(costs, LARGEST))
-    near = costs.astype(dtype)
-    return np.where(near > costs, np.nextafter(near, near.dtype.type(0)), near)
+    return rounded_down(np.where(np.isinf(costs), FORBIDDEN, np.minimum(costs, LARGEST)), dtype)
 
 
 class Batch:
@@ -116,13 +116,13 @@ class Batch:
         )
         pairs = list(zip(self.tables, self.allowed, strict=True))
         if shape.shared:
-            yield shape.cost, rounded_down(np.concatenate([t.rows[0, kept] for t, kept in pairs]) / unit, shape.dtype)
+            yield shape.cost, kernel_costs(np.concatenate([t.rows[0, kept] for t, kept in pairs]) / unit, shape.dtype)
             return
         costs = np.full((self.sizes["block"], self.sizes["pattern"], LANES), FORBIDDEN, shape.dtype)
         for (table, kept), part in zip(pairs, np.split(costs, np.cumsum(self.blocks)), strict=False):
             for place, code in enumerate(kept):
                 column = np.broadcast_to(table.rows[:, code], len(table.cells))
-                part[:, place] = _blocked(rounded_down(column / unit, shape.dtype))
+                part[:, place] = _blocked(kernel_costs(column / unit, shape.dtype))
         yield shape.cost, costs
 
     def patterns_at(self, states: Array) -> Iterator[tuple[Array, Array]]:
@@ -135,7 +135,7 @@ class Batch:
             yield _blocked(codes), _blocked(table.rows[rows, codes])
 
 
-class Layout:
+class Wiring:
     """Each factor sends a message for each of its features. They lie in rows: by batch, then block, then feature."""
 
     def __init__(self, factors: Factors, pairs: bool, dtype: str) -> None:
@@ -154,7 +154,7 @@ class Layout:
         self.heard = (np.arange(LANES) < live[:, None]) & (self.targets != features.spare)
         self.degrees = np.bincount(self.targets[self.heard], minlength=self.features.count)
         self.width = max(1, int(self.degrees.max()))
-        self.ragged = self.width * self.features.count > 4 * (self.degrees.sum() + self.features.count)
+        self.ragged = self.width * self.features.count > MOST_PADDING * (self.degrees.sum() + self.features.count)
 
     def _sorted_tables(self) -> dict[tuple[tuple[int, ...], Pairs, bool], list[Table]]:
         """The narrower tables that a family has at borders join its widest."""
