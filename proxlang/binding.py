@@ -158,6 +158,8 @@ class _Binder:
         self._settle()
 
     def _is_ready(self, node: Node) -> bool:
+        if isinstance(node.op, ops.Const):
+            return True
         axes = {a for n in walk([node]) for a in ((n.op.axis,) if isinstance(n.op, ops.Size) else n.axes)}
         ranks = {n.op.name: len(n.axes) for n in walk([node]) if isinstance(n.op, ops.Input)}
         filled = all(
@@ -187,10 +189,12 @@ class _Binder:
 
     def _size_idle_axes(self) -> None:
         """An axis that only inputs left at their defaults have, as the frames of a dark field, gets one entry."""
+        idle = {axis for d in self.energy.inputs for axis in d.axes if not fixed_size(axis)} - self.whole.keys()
+        if not idle:
+            return
         needed = {a for item in self.energy.declared if not getattr(item, "default", None) for a in item.axes}
-        needed |= {*self.energy.grid, *dict(self.energy.axis_sizes), *self.whole}
-        needed |= {axis for node in walk(self.energy.roots) for axis in node.axes}
-        for axis in {axis for d in self.energy.inputs for axis in d.axes if not fixed_size(axis)} - needed:
+        needed |= {*self.energy.grid, *dict(self.energy.axis_sizes)}
+        for axis in idle - needed - {axis for node in walk(self.energy.roots) for axis in node.axes}:
             self._note(axis, 1, "the defaults")
 
     def _guess(self) -> None:

@@ -6,6 +6,7 @@ they are scaled. Between those steps the binder compares the inputs with each ot
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 import os
@@ -85,7 +86,7 @@ class Opened:
     def shape(self) -> tuple[int, ...]:
         return self.layout.shape(self.stored.array.shape) if self.layout else tuple(self.stored.array.shape)
 
-    @property
+    @functools.cached_property
     def description(self) -> Description:
         """With each axis as the model sees it."""
         description, layout = self.stored.description, self.layout
@@ -118,21 +119,23 @@ class Opened:
     def scaled(self, values: Values, found: Range | None, team: Together = ALONE) -> Loaded:
         """`found` is the range to take if the user left it to us."""
         array, declared, layout, alpha = values.array, self.declared, self.layout, self.stored.alpha
-        origin = Origin(declared, self.description, None if self.text is None else Path(self.text))
+        description, path = self.description, None if self.text is None else Path(self.text)
         if not isinstance(array, np.ndarray):
-            return Loaded(array, (), origin)
+            return Loaded(array, (), Origin(declared, description, path))
         chosen = _with_width(found) if self.range == "auto" else self.range
-        scale, white = chosen, origin.description.white
+        scale = chosen
         with _blaming(self.subject):
             if declared.kind == "image" and not chosen:
-                scale = kinds.range_of_type(array, white, values.extremes, declared.name)
+                scale = kinds.range_of_type(array, description.white, values.extremes, declared.name)
             floats = kinds.to_floats(array, declared, scale, values.missing, team)
             if alpha is not None and declared.kind == "mask" and team.max(floats.max()) == -team.max(-floats.min()):
                 raise ValueError("its shape is drawn in transparency alone; save it as white on black")
         if alpha is not None:
             warn(f"{self.subject}: its transparency takes no part in the energy")
-        origin = replace(
-            origin,
+        origin = Origin(
+            declared,
+            description,
+            path,
             integer_type=array.dtype.name if array.dtype.kind in "iu" else None,
             extremes=values.extremes,
             scale=scale,

@@ -14,7 +14,6 @@ import numpy as np
 import tifffile
 import zarr
 
-import proxlang
 from proxlang import cli
 from proxlang.binding import bind
 from proxlang.graph.axes import Sizes
