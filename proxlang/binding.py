@@ -267,6 +267,7 @@ def _opened(energy: Energy, given: Mapping[str, Any], split_axis: str) -> dict[s
         return io.open_input(io.Declared(declaration.name, axes, kind, energy.grid, split), value)
 
     inputs = places.aligned({d.name: opened(d, given[d.name]) for d in energy.inputs if d.name in given})
+    inputs = places.with_kernels_aligned(energy, inputs)
     places.check_voxels(energy, inputs)
     for d in energy.inputs:
         owner = inputs.get(d.name.removeprefix("spacing(")[:-1]) if d.derived and d.name not in given else None

@@ -158,7 +158,7 @@ class Description:
     def first_point(self) -> Array:
         """Where in the world the first sample is."""
         moves = [np.multiply(axis.start or 0.0, axis.direction) for axis in self.axes if axis.direction]
-        return np.asarray(np.sum([self.anchor, *moves], axis=0))
+        return np.asarray(sum(moves, np.array(self.anchor)))
 
 
 def named_axes(shape: Sequence[int], names: Sequence[str] = ()) -> tuple[Axis, ...]:

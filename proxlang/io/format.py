@@ -116,8 +116,8 @@ def as_its_input(output: Output, format_name: str, keep_places: bool = False) ->
         return None
     own = {axis.fills: axis for axis in output.axes}
     kept = [axis for axis in output.model if axis.fills in own or axis.length == 1 or keep_places]
-    axes = [own.pop(axis.fills, None) or replace(axis, length=1, fills=None, ticks=axis.ticks[:1]) for axis in kept]
-    return [*axes, *own.values()]
+    axes = [own.get(axis.fills) or replace(axis, length=1, fills=None, ticks=axis.ticks[:1]) for axis in kept]
+    return [*axes, *(axis for axis in output.axes if axis not in axes)]
 
 
 def labels(output: Output, format_name: str) -> list[str]:

@@ -110,7 +110,10 @@ class Opened:
                 array = np.array(array, order="C")  # apart from the whole, which may be a mapped file
             missing = stored.missing if layout is None or stored.missing is None else layout.take(stored.missing, rows)
             if meaning.no_data is not None and (marked := array == _as_stored(meaning.no_data, array)).any():
-                missing = marked if missing is None else marked | missing
+                if self.declared.kind == "mask":  # maps are masked by marking all else as no data
+                    array = np.where(marked, 0, array)
+                else:
+                    missing = marked if missing is None else marked | missing
             if meaning.rescale:
                 array = array.astype(kinds.float_type(array)) * meaning.rescale[0] + meaning.rescale[1]
             array = np.asarray(array)
@@ -123,14 +126,14 @@ class Opened:
         if not isinstance(array, np.ndarray):
             return Loaded(array, (), Origin(declared, description, path))
         chosen = _with_width(found) if self.range == "auto" else self.range
-        scale = chosen
+        scale, is_clear = chosen, alpha is not None and alpha.min() < 1
         with _blaming(self.subject):
             if declared.kind == "image" and not chosen:
                 scale = kinds.range_of_type(array, description.white, values.extremes, declared.name)
             floats = kinds.to_floats(array, declared, scale, values.missing, team)
-            if alpha is not None and declared.kind == "mask" and team.max(floats.max()) == -team.max(-floats.min()):
+            if is_clear and declared.kind == "mask" and team.max(floats.max()) == -team.max(-floats.min()):
                 raise ValueError("its shape is drawn in transparency alone; save it as white on black")
-        if alpha is not None:
+        if is_clear:
             warn(f"{self.subject}: its transparency takes no part in the energy")
         origin = Origin(
             declared,

@@ -10,6 +10,7 @@ A format takes them in one of three ways:
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,14 +60,14 @@ class Numbers:
         limits, factor = np.iinfo(dtype), (levels[1] - levels[0]) / (shown[1] - shown[0])
         whole, clipped = np.empty(self.array.shape, dtype), 0
         working = np.result_type(self.array.dtype, dtype, np.float32)
-        flags: list[str] = ["external_loop", "buffered"]
-        with np.nditer([self.array, whole], flags, [["readonly"], ["writeonly"]], buffersize=_BLOCK) as blocks:  # type: ignore[arg-type]
+        flags: Any = ["external_loop", "buffered"], [["readonly"], ["writeonly"]]
+        with np.nditer([self.array, whole], flags[0], flags[1], buffersize=_BLOCK) as blocks:
             for given, rounded in blocks:
                 block = np.subtract(given, shown[0], dtype=working)
                 block *= factor
                 block += levels[0]
                 np.rint(block, out=block)
-                clipped += np.count_nonzero(block < limits.min) + np.count_nonzero(block > limits.max)
+                clipped += int(np.count_nonzero(block < limits.min) + np.count_nonzero(block > limits.max))
                 rounded[...] = np.clip(block, limits.min, limits.max, out=block)
         if clipped := int(self.team.sum(clipped)):
             black, white = (shown[0] + (end - levels[0]) / factor for end in (limits.min, limits.max))
@@ -88,6 +89,12 @@ class _Scale:
 
 def _deepest(origins: list[Origin]) -> Origin | None:
     return max(origins, key=lambda origin: np.dtype(origin.integer_type or float).itemsize, default=None)
+
+
+def _image_type(lineage: Lineage) -> str | None:
+    """The deepest integer type of any image."""
+    image = _deepest([origin for origin in lineage.inputs if origin.scale and origin.integer_type])
+    return image.integer_type if image else None
 
 
 def _scale_of(lineage: Lineage) -> _Scale | None:
@@ -132,10 +139,9 @@ def _typed(values: Array, lineage: Lineage, target: str, team: Together) -> Arra
     numbers, scale = Numbers(values, team), _scale_of(lineage)
     if values.dtype.kind != "f":
         return values.astype(np.result_type(*(np.min_scalar_type(int(end)) for end in (numbers.low, numbers.high))))
-    if not lineage.alike and numbers.low >= 0 and numbers.high <= 1 and numbers.are_whole:
-        image = _deepest([origin for origin in lineage.inputs if origin.scale and origin.integer_type])
-        limits = np.iinfo(image.integer_type) if image and image.integer_type else None
-        scale = limits and _Scale((limits.min, limits.max), limits.dtype.name, False)  # black and white lose nothing
+    is_binary = not lineage.alike and numbers.low >= 0 and numbers.high <= 1 and numbers.are_whole
+    if is_binary and (stored := _image_type(lineage)):  # black and white lose nothing
+        scale = _Scale((np.iinfo(stored).min, np.iinfo(stored).max), stored, False)
     dtype = scale.integer_type if scale and not lineage.is_difference and numbers.are_finite else None
     if scale and dtype and np.dtype(dtype).itemsize <= 4 and (scale.is_chosen or not numbers.are_labels):
         (black, white), limits = scale.range, np.iinfo(dtype)
@@ -151,8 +157,7 @@ def levels(values: Array, lineage: Lineage, deepest: str, target: str, has_palet
         warn(f"'{target}': NaN and infinite values are drawn as 0")
         numbers = Numbers(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
     low, high, scale, unscaled = numbers.low, numbers.high, _scale_of(lineage), _unscaled_picture_type(lineage)
-    image = _deepest([origin for origin in lineage.inputs if origin.scale and origin.integer_type])
-    stored = image.integer_type if image else unscaled
+    stored = _image_type(lineage) or unscaled
     dtype = deepest if stored and np.dtype(stored).itemsize > 1 else "uint8"
     white = np.iinfo(dtype).max
 

@@ -57,11 +57,15 @@ def wants_indices(declared: Declared) -> bool:
     return declared.kind != "image" and not (len(declared.axes) > 2 and set(declared.axes) - set(declared.grid))
 
 
-def holds_labels(palette: Array, used: Array, path: object) -> bool:
+def holds_labels(palette: Array, used: Array, kind: str | None, path: object) -> bool:
     """Whether a palette of RGB rows only shows indices. Grey ones mostly serve to pack grey levels into fewer bits."""
+    if kind == "mask" and palette[:1].any():  # index 0 may then be the inside
+        return False
     if not is_grey(palette):
         # A general palette of which only greys are used shows a grey picture; a lone black may be an empty map.
-        return not is_grey(palette[used[used < len(palette)]]) or used.tolist() == [0] and not palette[0].any()
+        return (
+            not is_grey(palette[used[used < len(palette)].astype(int)]) or used.tolist() == [0] and not palette[0].any()
+        )
     ramp = np.linspace(0, 255, len(palette))
     if not 2 < len(palette) < 128 or np.abs(palette[:, 0] - ramp).max() > 1:
         return False

@@ -38,10 +38,10 @@ def locate(text: str) -> tuple[list[Path], str | None, bool]:
     if os.path.isfile(text + CFL.suffixes[0]):  # BART names its files without the extension
         return [Path(text + CFL.suffixes[0])], None, False
     if re.search(r"[*?[]", text):
-        matches = [Path(match) for match in glob.glob(text) if os.path.isfile(match)]
-        if not matches:
-            raise ValueError("no file matches")
-        return stack_order(matches), None, True
+        for name, key in ((text, None), (container, entry)):
+            if matches := [Path(match) for match in glob.glob(name) if os.path.isfile(match)]:
+                return stack_order(matches), key, True
+        raise ValueError("no file matches")
     path = Path(container if suffix_of(Path(container)) in _KNOWN else text)
     raise ValueError(f"no such file{suggestion(path.name, os.listdir(path.parent) if path.parent.is_dir() else [])}")
 

@@ -39,7 +39,7 @@ class Stored:
     array: Any  # in memory or on disk; a sparse matrix; or a linear operator
     description: Description
     missing: Array | None = None  # true where there is no value
-    alpha: Array | None = None  # from 0 to 1, with one channel; None if all is opaque
+    alpha: Array | None = None  # from 0 to 1, with one channel
 
     def described(self, **changes: Any) -> Stored:
         return replace(self, description=replace(self.description, **changes))

@@ -14,9 +14,11 @@ from proxlang.graph.energy import Energy
 from proxlang.graph.node import walk
 from proxlang.io.description import PATIENT, Axis, Description, is_length, voxel_size
 from proxlang.io.stored import Array, warn
+from proxlang.operators.convolution import Conv
 from proxlang.operators.differences import Grad, Laplacian
 
 _SLACK = 0.25  # of a voxel: grids whose samples are nowhere further apart than this are one grid
+_KERNEL_SLACK = 0.05  # beads are seldom measured at the very same zoom, and a blur is not known better than this
 _PARALLEL = 0.9  # the least cosine between two axes that are taken for the same one
 _VERY_UNEQUAL = 1.9  # the ratio of voxel sizes from which a plain gradient is visibly wrong
 
@@ -121,6 +123,37 @@ def _orientation(description: Description) -> str:
     headings = [_heading(axis, []) for axis in description.axes if axis.direction]
     signs = [f"{'-' if axis.step < 0 else '+'}{axis.fills}" for axis in description.axes if axis.step and axis.fills]
     return "".join(letters[int(way[abs(way).argmax()] < 0)][abs(way).argmax()] for way in headings) or " ".join(signs)
+
+
+def with_kernels_aligned(energy: Energy, inputs: Mapping[str, io.Opened]) -> dict[str, io.Opened]:
+    """A kernel has axes of its own in the model, so its file's names are matched with those of the image's file."""
+    result = dict(inputs)
+    named = {name: opened for name, opened in inputs.items() if any(a.name for a in opened.stored.description.axes)}
+    for node in walk(energy.roots) if len(named) > 1 else ():
+        if isinstance(op := node.op, Conv):
+            along = dict(zip(node.args[1].axes, op.axes, strict=True))
+            image = next((own for own in named.values() if set(op.axes) <= set(own.declared.axes)), None)
+            for name, kernel in named.items():
+                if image and set(kernel.declared.axes) == along.keys():
+                    result[name] = _kernel_like(image, kernel, along)
+    return result
+
+
+def _kernel_like(image: io.Opened, kernel: io.Opened, along: Mapping[str, str]) -> io.Opened:
+    wanted = {own: image.description.axis(axis) or Axis(1) for own, axis in along.items()}
+    stored, layout = kernel.stored.description.axes, kernel.layout
+    dimensions = {stored[index].role: index for index in layout.places.values()} if layout else {}
+    if layout and "" not in dimensions and sorted(dimensions) == sorted(axis.role for axis in wanted.values()):
+        kernel = replace(kernel, layout=replace(layout, places={own: dimensions[a.role] for own, a in wanted.items()}))
+    for own, axis in wanted.items():
+        step = (kernel.description.axis(own) or Axis(1)).in_unit(axis.unit).step
+        if step and axis.step and abs(abs(step / axis.step) - 1) > _KERNEL_SLACK:
+            warn(
+                f"the kernel {kernel.declared.name} has samples {abs(step):.4g} apart along {along[own]}, and "
+                f"{image.declared.name} has them {abs(axis.step):.4g} apart; resample the kernel"
+            )
+            break
+    return kernel
 
 
 def stated_spacing(opened: io.Opened) -> Array | None:

@@ -1,56 +1,92 @@
-"""ROF on ranks of one thread each: time, the exchange's share of it, and memory. As a program, this is one rank."""
+"""ROF and deconvolution on ranks of one thread each: time, the exchange's share of it, and memory.
+
+As a program, this is one rank.
+"""
 
 import json
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
+import h5py
 import numpy as np
+from scipy import signal
 
 from tests.bench import peers
+from tests.mpi.file_cases import DECONVOLVE
 from tests.mpi.launch import launch
 
 SIDE = 4096
+VOLUME, PSF = (192, 128, 128), (15, 15, 15)
+CASES = {"rof": ("rof", ".npy", None), "deconvolution": (DECONVOLVE.partition("output")[0], ".h5", 20)}
 
 
 def resident(key):
     return next(int(line.split()[1]) for line in Path("/proc/self/status").read_text().splitlines() if key in line)
 
 
-def one_rank(folder):
+def one_rank(folder, name):
     """As `proxc run` does it: from a file to a file, slab by slab."""
     import proxlang
     from proxlang.mpi.results import write_slabs
     from proxlang.mpi.team import launched_team
     from proxlang.run.options import Options
 
-    team, model = launched_team(), proxlang.load("rof")
-    model._bind_slabs(team, {"f": peers.noisy(peers.camera())})._solve(Options(), None)  # loads the kernels
+    warnings.simplefilter("ignore", proxlang.ProxWarning)
+    team, (model, suffix, limit) = launched_team(), CASES[name]
+    model, more = (
+        (proxlang.load(model), {}) if name == "rof" else (proxlang.compile(model), {"psf": f"{folder}/psf.npy"})
+    )
+    model._bind_slabs(team, {"f": f"{folder}/small{suffix}"} | more)._solve(
+        Options(max_iter=limit), None
+    )  # loads kernels
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    problem = model._bind_slabs(team, {"f": f"{folder}/f.npy"})
+    problem = model._bind_slabs(team, {"f": f"{folder}/f{suffix}"} | more)
     waited = getattr(team, "seconds", 0.0)
-    result = problem._solve(Options(threads=1), None)
+    result = problem._solve(Options(threads=1, max_iter=limit), None)
     waited = getattr(team, "seconds", 0.0) - waited
-    write_slabs(problem._slab, f"{folder}/u.npy", result["u"], ("y", "x"), {}, "u")
+    write_slabs(
+        problem._slab, f"{folder}/u{suffix}", result["u"], result._axes["u"], problem._binding.lineage("u"), "u"
+    )
     # The rank that waits least has waited for the exchange alone, and not for a slower neighbour.
     figures = result.iterations, result.seconds, team.min(waited), team.max(resident("VmHWM") - before) / 1024
     if team.rank == 0:
-        print(json.dumps([float(figure) for figure in figures]))
+        print(json.dumps([float(figure) for figure in (*figures, result.energy)]))
+
+
+def save_inputs(folder):
+    picture = peers.noisy(peers.camera())
+    np.save(f"{folder}/small.npy", picture)
+    np.save(f"{folder}/f.npy", np.tile(picture, (SIDE // 512,) * 2))
+    z, y, x = np.ogrid[tuple(slice(-(length // 2), length // 2 + 1) for length in PSF)]
+    width = 1 + np.abs(z) / 3  # a cone, as a microscope's is, so that it is no outer product
+    np.save(f"{folder}/psf.npy", psf := np.exp(-(x**2 + y**2) / (2 * width**2) - z**2 / 18) / width**2)
+    random = np.random.default_rng(0)
+    counts = random.poisson(1 + signal.fftconvolve(2000.0 * (random.random(VOLUME) < 0.002), psf / psf.sum(), "same"))
+    for name, stack in ("f", counts), ("small", counts[:16, :16, :16]):
+        with h5py.File(f"{folder}/{name}.h5", "w") as file:
+            file["f"] = stack.astype(np.float32)
+
+
+def measure(report, folder, name):
+    rows = []
+    for ranks in (1, 2, 4):
+        done = launch(ranks, "-m", "tests.bench.bench_mpi", folder, name)
+        assert done.returncode == 0, done.stderr
+        iterations, seconds, waited, megabytes, energy = json.loads(done.stdout)
+        rows.append((ranks, int(iterations), f"{energy:.7g}", seconds, f"{waited / seconds:.1%}", round(megabytes)))
+    report.table((f"{name}: ranks", "iterations", "energy", "s", "in exchanges", "MB on a rank"), rows)
 
 
 def run(report):
     peers.needs("mpi4py")
-    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/f.npy", np.tile(peers.noisy(peers.camera()), (SIDE // 512,) * 2))
-        for ranks in (1, 2, 4):
-            done = launch(ranks, "-m", "tests.bench.bench_mpi", folder)
-            assert done.returncode == 0, done.stderr
-            iterations, seconds, waited, megabytes = json.loads(done.stdout)
-            rows.append((ranks, int(iterations), seconds, f"{waited / seconds:.1%}", round(megabytes)))
-    report.table(("ranks", "iterations", "s", "in exchanges", "MB on a rank"), rows)
+        save_inputs(folder)
+        for name in CASES:
+            measure(report, folder, name)
 
 
 if __name__ == "__main__":
-    one_rank(sys.argv[1])
+    one_rank(*sys.argv[1:])

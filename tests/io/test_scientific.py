@@ -317,3 +317,15 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:9000])
     with pytest.raises(InputError):
         read(path)
+
+
+def test_no_data_is_outside_a_mask(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.where(MASK, 1, 255).astype("u1"), extratags=[(42113, "s", 0, "255", True)])
+    assert_array_equal(read(tmp_path / "a.tif", kind="mask"), MASK)
+
+
+def test_one_entry_of_many_files_is_a_stack(tmp_path):
+    for index, plane in enumerate(STACK):
+        with h5py.File(tmp_path / f"{index}.h5", "w") as file:
+            file["data"], file["dark"] = plane, 0 * plane
+    assert_array_equal(read(f"{tmp_path}/*.h5:/data", "zyx"), STACK)

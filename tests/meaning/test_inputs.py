@@ -93,7 +93,12 @@ def test_a_scale_that_spoils_the_result_is_reported_once_and_a_range_mends_it(mo
 
 @pytest.mark.parametrize(
     "inputs",
-    [{"f": np.uint8(20 * PICTURE)}, {"f": np.uint16(40000 * PICTURE)}, {"f": 255 * PICTURE, "lam": 20}, {"f": 2 * PICTURE - 0.5}],
+    [
+        {"f": np.uint8(20 * PICTURE)},
+        {"f": np.uint16(40000 * PICTURE)},
+        {"f": 255 * PICTURE, "lam": 20},
+        {"f": 2 * PICTURE - 0.5},
+    ],
 )
 def test_ordinary_scales_get_no_warning(inputs):
     assert bound("rof", **inputs).origins["f"].chosen_scale is False
@@ -113,3 +118,13 @@ def test_images_in_other_units_get_ranges_of_their_own():
 def test_a_bad_range_is_refused(inputs, cause):
     with pytest.raises(InputError, match=cause):
         bound("rof", **inputs)
+
+
+def test_a_kernel_runs_as_its_image_does_and_has_its_voxels(tmp_path):
+    model = "grid z, y, x\ninput f[z, y, x], k[i, j, l]\nvar u[z, y, x]\nminimize sum((conv(u, k) - f)^2)"
+    nibabel.save(nibabel.Nifti1Image(VOLUME, AFFINE), tmp_path / "f.nii")
+    nibabel.save(nibabel.Nifti1Image(VOLUME[:3, :2], AFFINE), tmp_path / "k.nii")
+    assert_array_equal(value_of(bound(model, f=tmp_path / "f.nii", k=tmp_path / "k.nii"), "k"), VOLUME[:3, :2].T)
+    nibabel.save(nibabel.Nifti1Image(VOLUME[:3, :2], AFFINE * [1, 2, 1, 1]), tmp_path / "k.nii")
+    with pytest.warns(ProxWarning, match="samples 2.4 apart along y, and f has them 1.2 apart"):
+        bound(model, f=tmp_path / "f.nii", k=tmp_path / "k.nii")

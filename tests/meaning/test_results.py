@@ -94,14 +94,19 @@ def test_a_motion_is_drawn_on_the_colour_wheel(tmp_path, energy):
 def test_two_channels_are_no_motion_unless_they_came_as_one(tmp_path):
     channels = np.broadcast_to(np.uint8([200, 50]), (6, 8, 2))
     assert_array_equal(tifffile.imread(copied(channels, tmp_path / "a.tif", "yxc")), channels, strict=True)
-    with pytest.warns(ProxWarning, match="red and green"), Image.open(copied(channels, tmp_path / "a.png", "yxc")) as image:
+    with (
+        pytest.warns(ProxWarning, match="red and green"),
+        Image.open(copied(channels, tmp_path / "a.png", "yxc")) as image,
+    ):
         assert image.getpixel((0, 0)) == (200, 50, 0)
     flow = copied(np.broadcast_to([9.0, 0], (6, 8, 2)), tmp_path / "a.flo", "yxc", None)
     with Image.open(write(bound("rof", f=flow), tmp_path / "b.png")) as image:
         assert image.getpixel((0, 0)) == (255, 0, 0)
 
 
-@pytest.mark.parametrize("given", [BYTES.astype("u2") * 4, BYTES.astype("i2") * 8 - 1000, BYTES.astype("i8"), BYTES * 1.5])
+@pytest.mark.parametrize(
+    "given", [BYTES.astype("u2") * 4, BYTES.astype("i2") * 8 - 1000, BYTES.astype("i8"), BYTES * 1.5]
+)
 @pytest.mark.parametrize("chosen", ["auto", (-1000, 3000)])
 def test_with_a_range_results_go_back_to_the_units_of_the_input(tmp_path, given, chosen):
     binding = bound(copy_model("yx", more="output rest = f - 0.5 * (u + f)"), f=Data(given, range=chosen))
@@ -145,13 +150,17 @@ def test_an_enlarged_picture_of_the_sky_does_too(tmp_path, with_matrix):
 def test_an_enlarged_map_keeps_its_corner_and_its_alpha(tmp_path):
     tags = [(33550, "d", 3, (30, 30, 0), True), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0), True)]
     tifffile.imwrite(tmp_path / "f.tif", pixels := np.dstack([BYTES] * 4), photometric="rgb", extratags=tags)
-    with pytest.warns(ProxWarning, match="transparency"), tifffile.TiffFile(enlarged(tmp_path / "f.tif", tmp_path / "u.tif")) as file:
+    with (
+        pytest.warns(ProxWarning, match="transparency"),
+        tifffile.TiffFile(enlarged(tmp_path / "f.tif", tmp_path / "u.tif")) as file,
+    ):
         assert_array_equal(file.asarray(), pixels.repeat(2, 0).repeat(2, 1))
         assert [file.pages[0].tags.valueof(code) for code in (33550, 33922)] == [(15, 15, 0), (0, 0, 0, 5e5, 4e6, 0)]
 
 
 def test_a_result_that_is_larger_than_its_window_starts_earlier(tmp_path):
-    model = "grid y, x\ninput f[i, j]\naxis y = size(i) + 3, x = size(j)\nvar u[y, x]\nminimize sum((crop(u, i = 2, j = 0) - f)^2)"
+    model = "grid y, x\ninput f[i, j]\naxis y = size(i) + 3, x = size(j)\nvar u[y, x]\n"
+    model += "minimize sum((crop(u, i = 2, j = 0) - f)^2)"
     nibabel.save(nibabel.Nifti1Image(FLOATS, np.diag([2.0, 2, 2, 1])), tmp_path / "f.nii")
     after = nibabel.load(write(bound(model, f=tmp_path / "f.nii"), tmp_path / "u.nii", u=np.zeros((9, 8))))
     assert (after.shape, after.affine[:3, 3].tolist()) == ((9, 8), [-4, 0, 0])

@@ -91,9 +91,8 @@ def _slices(datasets: dict[str, Any]) -> list[_Slice]:
         if other.pixels.shape != slices[0].pixels.shape:
             shapes = (f"{own.label} is {describe_shape(own.pixels.shape)}" for own in (other, slices[0]))
             raise ValueError(", but ".join(shapes))
-        if not np.allclose(
-            *(0 if own.orientation is None else own.orientation for own in (other, slices[0])), atol=1e-3
-        ):
+        turns = [0 if own.orientation is None else own.orientation for own in (other, slices[0])]
+        if not np.allclose(turns[0], turns[1], atol=1e-3):
             raise ValueError(f"{other.label} and {slices[0].label} are not parallel, so they make no volume")
     return sorted(slices, key=lambda own: (int(own.get("InstanceNumber") or 0), own.frame))
 

@@ -44,7 +44,7 @@ def _read(source: Source) -> Stored:
     pixels = np.stack([channels[name] for name in names], axis=-1)
     own_alpha = names[0][: names[0].rfind(".") + 1] + "A"
     alpha = channels.get(own_alpha) if own_alpha not in names and source.entry not in channels else None
-    alpha = None if alpha is None or (alpha == 1).all() else alpha.astype(np.float32)[..., None]
+    alpha = None if alpha is None else alpha.astype(np.float32)[..., None]
     stored = picture(
         pixels.astype(np.float32) if pixels.dtype.kind == "f" else pixels, alpha, premultiplied=True, header=header
     )

@@ -117,7 +117,7 @@ def _axes(dataset: Any, group: Any, own: str) -> tuple[Axis, ...]:
     names, axes = _stated_names(dataset, group, own), []
     for index, (length, dimension) in enumerate(zip(dataset.shape, dataset.dims, strict=True)):
         stated = names[index] if len(names) == dataset.ndim else ""
-        scale = dimension[0] if len(dimension) else group.get(stated) if stated else None
+        scale: Any = dimension[0] if len(dimension) else group.get(stated) if stated else None
         name = stated or dimension.label or (PurePosixPath(scale.name).name if scale is not None else "")
         if getattr(scale, "ndim", 0) != 1 or "not a netCDF variable" in text(scale.attrs.get("NAME")):
             axes.append(Axis(length, name))

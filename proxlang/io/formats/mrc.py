@@ -26,7 +26,7 @@ def _read(source: Source) -> Stored:
         array = np.asarray(np.memmap(source.path, dtype, "r", offset, shape))
     order = [int(header[key]) for key in _MAPS]
     names = ["xyz"[index - 1] for index in order] if sorted(order) == [1, 2, 3] else list("zyx")
-    axes = []
+    axes: list[Axis] = []
     for length, name, key in zip(array.shape[::-1], names[::-1], _STARTS[::-1], strict=False):
         step = float(header.cella[name]) / (int(header[f"m{name}"]) or np.inf)
         axes.insert(0, measured_axis(length, name, step, "Å", float(header.origin[name]) + int(header[key]) * step))

@@ -73,7 +73,7 @@ def from_pillow(image: "Image.Image", declared: Declared, label: object) -> Stor
     indexed = image.mode in ("P", "PA")
     if image.mode == "P" and wants_indices(declared):
         indices, palette = np.asarray(image), np.array(image.getpalette() or (), np.uint8).reshape(-1, 3)
-        if holds_labels(palette, np.flatnonzero(image.histogram()), label):
+        if holds_labels(palette, np.flatnonzero(image.histogram()), declared.kind, label):
             return picture(upright(indices[..., None], orientation), palette=palette.tobytes())
     if image.has_transparency_data and not image.mode.startswith("I"):
         image = image.convert("LA" if image.mode in ("1", "L", "LA") else "RGBA")

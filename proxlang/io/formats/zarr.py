@@ -86,7 +86,7 @@ def _plain_axes(array: Any, group: Any) -> tuple[Axis, ...]:
     stated = [array.attrs.get(key) for key in ("voxel_size", "voxel_units", "offset")]
     steps, units, starts = ([None] * len(axes) + (own if isinstance(own, list) else []) for own in stated)
     for index, axis in enumerate(axes, -len(axes)):
-        scale = group.get(axis.name) if group is not None and axis.name else None
+        scale: Any = group.get(axis.name) if group is not None and axis.name else None
         if getattr(scale, "ndim", 0) == 1:
             values = np.array(scale[:].tolist()) if scale.dtype.kind in "OT" else scale[:]
             axes[index] = axis_with_coordinates(axis.length, axis.name, values, text(scale.attrs.get("units")))
@@ -194,7 +194,9 @@ def _ome_attributes(output: Output) -> dict[str, Any]:
     if any(axis.start for axis in output.axes):
         moves.append({"type": "translation", "translation": [axis.start or 0.0 for axis in output.axes]})
     image = {"name": output.name, "axes": axes, "datasets": [{"path": "0", "coordinateTransformations": moves}]}
-    channels = [{"label": str(label)} for axis in output.axes if axis.name == "c" for label in axis.ticks]
+    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if (dtype := output.array.dtype).kind in "iu" else (0, 1)
+    shown = {"color": "FFFFFF", "window": {"min": low, "max": high, "start": low, "end": high}}  # it demands both
+    channels = [{"label": str(label)} | shown for axis in output.axes if axis.name == "c" for label in axis.ticks]
     looks = {"omero": {"channels": channels}} if channels else {}
     if _header(output).version == 2:
         return {"multiscales": [image | {"version": "0.4"}]} | looks

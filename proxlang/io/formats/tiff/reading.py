@@ -182,7 +182,9 @@ def _in_grey_or_rgb(stored: Stored, space: str, page: Any, source: Source) -> St
         elif np.all((palette % 256 == 0) | (palette % 257 == 0)):
             palette = (palette >> 8).astype(np.uint8)
         coarse = palette if palette.dtype == np.uint8 else (palette >> 8).astype(np.uint8)
-        if wants_indices(source.declared) and holds_labels(coarse, np.unique(pixels).astype(int), source.path):
+        if wants_indices(source.declared) and holds_labels(
+            coarse, np.unique(pixels), source.declared.kind, source.path
+        ):
             return stored.described(palette=coarse[:256].tobytes())
         colours = np.take(palette, pixels[..., 0], axis=0)
         return replace(stored, array=colours[..., :1] if is_grey(colours) else colours).described(
