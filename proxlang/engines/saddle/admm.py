@@ -28,7 +28,7 @@ from proxlang.split.saddle import Saddle
 
 OVERSHOOT = 0.8  # it converges below 1; from 0.7 to 0.9 the iterations hardly differ
 TYPICAL_AGE = 50  # the metric is calibrated for the squares' penalties at this age, about the middle of a run
-LOOSE = 2.0  # it is calibrated again once the correction of a term is this much larger than it was then
+LOOSE = 8.0  # it is calibrated again once the correction of a term is this much larger than it was then
 BLOW_UP = 1e3  # an error that grows by this shows that the calibration has missed an eigenvalue
 
 
