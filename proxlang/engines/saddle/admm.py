@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from proxlang.split.saddle import Saddle
 OVERSHOOT = 0.8  # it converges below 1; from 0.7 to 0.9 the iterations hardly differ
 TYPICAL_AGE = 50  # the metric is calibrated for the squares' penalties at this age, about the middle of a run
 LOOSE = 8.0  # it is calibrated again once the correction of a term is this much larger than it was then
+# Together they span the eigenvalues of a Laplacian on a large picture; a faster decay leaves bands uncleared.
+POLISH_STEPS, POLISH_DECAY = 20, 2.3
 BLOW_UP = 1e3  # an error that grows by this shows that the calibration has missed an eigenvalue
 
 
@@ -41,6 +44,7 @@ def _operator_inputs(saddle: Saddle) -> set[str]:
 
 class Admm(Method):
     description = "ADMM, over-relaxed, with a transform for its linear step and penalties that set themselves"
+    can_polish = True
     remembered = ("age", "epoch_began", "epoch_ends", "excess", "least_error")
 
     def __init__(self, session: Session, scales: Scales) -> None:
@@ -50,7 +54,7 @@ class Admm(Method):
         for block in session.plan.primals.values():
             session.put(block.twin("free"), session.get(block, planar=True))
         self._analyse()
-        self._upload_penalties()
+        self._upload_penalties(self.penalties.at(0))
         session.run(self._kernels.start)
 
     @classmethod
@@ -108,10 +112,9 @@ class Admm(Method):
     def rows(self, count: int) -> Array:
         if self._follow_inputs():
             self.session.run(self._kernels.refresh)
-        return schedule(count, 1.0, 1.0, 1.0, OVERSHOOT * self.penalties.is_free)  # else one plain step solves it
+        return schedule(count, 1.0, 1.0, 1.0, OVERSHOOT * self.penalties.is_free.any())  # else one plain step solves it
 
-    def _upload_penalties(self) -> Array:
-        values = self.penalties.at(self.epoch_began)
+    def _upload_penalties(self, values: Array) -> Array:
         for field, value in zip(per_term(self.session.plan, "penalty"), values, strict=True):
             self.session.workspace.upload(field, value)
         return values
@@ -134,11 +137,38 @@ class Admm(Method):
                 self.epoch_began, self.epoch_ends = self.age, self.penalties.end_epoch(self.age)
                 self._is_set = False
             if not self._is_set:
-                self.metric.set("metric", self._weights(self._upload_penalties()))
+                self._set_penalties(self.penalties.at(self.epoch_began))
                 self._is_set = True
             count = min(len(rows), self.epoch_ends - self.age)
             self.session.run(self.steps, rows[:count])
             self.age, rows = self.age + count, rows[count:]
+
+    def _set_penalties(self, values: Array) -> None:
+        self.metric.set("metric", self._weights(self._upload_penalties(values)))
+
+    @contextlib.contextmanager
+    def polished(self) -> Iterator[None]:
+        """As the penalties fall, the iteration cares ever less for the energy and ever more for `K^T y + h = 0`.
+
+        Each step clears another band of frequencies of that residual, and the duals move little on the way.
+        """
+        session, plan, workspace = self.session, self.session.plan, self.session.workspace
+        unknowns = [field for block in plan.primals.values() for field in block.fields]
+        duals = [field for blocks in plan.duals for block in blocks for field in block.fields]
+        kept = {field: workspace.download(field) for field in {*unknowns, *duals, *carried(self.steps)}}
+        values, falls = self.penalties.at(self.epoch_began), self.penalties.is_free
+        for step in range(1, int(POLISH_STEPS) + 1):
+            self._set_penalties(np.where(falls, values / POLISH_DECAY**step, values))
+            session.run(self.steps, schedule(1, 1.0, 1.0, 1.0))
+        self.settle()
+        for field in unknowns:
+            workspace.upload(field, kept.pop(field))
+        try:
+            yield
+        finally:
+            for field, old in kept.items():
+                workspace.upload(field, old)
+            self._is_set = False
 
     def settle(self) -> None:
         self.session.run(self._kernels.settle)

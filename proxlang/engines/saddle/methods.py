@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,6 +40,7 @@ class Method:
     description: ClassVar[str]
     variant: ClassVar[Variant] = Variant()
     spacing: ClassVar[float] = 0.25  # the longest stretch between tests, as a share of the iterations so far
+    can_polish: ClassVar[bool] = False
     remembered: ClassVar[tuple[str, ...]] = ()  # the attributes that a checkpoint holds, under these names
 
     def __init__(self, session: Session, scales: Scales) -> None:
@@ -69,6 +71,10 @@ class Method:
     def run(self, rows: Array) -> None:
         """Iterates once for each of these rows of its schedule."""
         self.session.run(self.steps, rows)
+
+    def polished(self) -> AbstractContextManager[None]:
+        """Inside it, the duals are nearer to feasible ones if it `can_polish`. Afterwards all is as it was."""
+        return nullcontext()
 
     def settle(self) -> None:
         """Brings the unknowns and duals up to date before they are looked at."""

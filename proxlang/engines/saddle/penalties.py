@@ -78,7 +78,8 @@ class Penalties:
         self._movement = Movement(session, whole=False)
         self._travel, self._moves, self._held = session.build(travel, self._terms, structure.split_off)
         self.steps = [*self._movement.steps, *self._travel]
-        self.is_free = bool(self._terms or self._squares or structure.split_off)  # whether any is not in H
+        everything = np.arange(len(saddle.duals) + len(saddle.primals))
+        self.is_free = np.isin(everything, [*self._terms, *self._squares, *self._held])  # not in H
 
         sizes, count = np.exp(scales.logarithms), len(saddle.primals)
         primal = dict(zip(session.plan.primals, sizes, strict=False))
