@@ -1,30 +1,36 @@
-"""Hands numba a generated kernel as one intrinsic, lowered in a single walk over its source.
+"""Hands numba a function as one intrinsic, lowered in a single walk over its source.
 
-numba's own front end takes five times as long as LLVM does, most of it to infer types. A printed kernel needs no
-inference: each name is assigned before it is read, and keeps its type. Without the decorator it compiles all the same,
-and `cache.load` falls back on that if a release of numba changes what this file relies on.
+numba's own front end takes several times as long as LLVM does. A kernel needs no inference of types: each name is
+assigned before it is read, and keeps its type, though all integers count as one. Without the decorator it compiles all
+the same, and `cache.load` falls back on that if a release of numba changes what this file relies on.
 
-Short functions on pointers and numbers may be written by hand in the same subset of Python: assignments, `if`, `while`,
-`for ... in range(n)`, `break`, arithmetic, single comparisons, and calls of intrinsics.
+Code that is written by hand may use numbers, tuples, pointers and arrays, and call intrinsics, what numba knows, and
+`njit` functions, which are inlined. An array is allocated by `np.empty`, `np.zeros` or `np.full`, outside any loop.
 """
 
 import ast
 import builtins
+import functools
 import linecache
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from numba import types
-from numba.core import cgutils
 
+from proxlang.backends.one_pass_values import Operations, Value
+
+_ALLOCATING = ("np.empty", "np.zeros", "np.full")
+_RESULTS = {None: types.void, int: types.int64, float: types.float64}  # by annotation
+_RESULT = "#result"
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv,
+    ast.Pow: operator.pow,
     ast.Mod: operator.mod,
     ast.BitAnd: operator.and_,
     ast.BitOr: operator.or_,
@@ -42,154 +48,173 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-class Value(NamedTuple):
-    kind: Any  # its numba type
-    code: Any  # its LLVM value
+@functools.lru_cache(maxsize=16)
+def _definitions(source: str) -> dict[str, ast.FunctionDef]:
+    return {node.name: node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)}
 
 
-class _Lowering:
-    def __init__(self, context: Any, builder: Any, function: Any, arguments: Sequence[Value]) -> None:
-        self.context, self.builder, self.typing = context, builder, context.typing_context
+class _Call:
+    """One call of a function, written out where the builder stands."""
+
+    def __init__(self, operations: Operations, function: Any, in_loop: bool = False) -> None:
+        self.do, self.builder, self.in_loop = operations, operations.builder, in_loop
         self.globals = vars(builtins) | function.__globals__
-        module = ast.parse("".join(linecache.getlines(function.__code__.co_filename)))
-        self.tree = next(n for n in module.body if isinstance(n, ast.FunctionDef) and n.name == function.__name__)
+        self.tree = _definitions("".join(linecache.getlines(function.__code__.co_filename)))[function.__name__]
         self.assignments = Counter(
             n.id for n in ast.walk(self.tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         )
         self.values: dict[str, Value] = {}
         self.slots: dict[str, Value] = {}  # on the stack, for the names that are assigned more than once
-        self.loop_ends: list[Any] = []
-        self.resolved: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+        self.loops: list[tuple[Any, Any]] = []  # where `continue` and `break` lead
+        self.end = self.builder.append_basic_block("returned")
+
+    def lower(self, arguments: Sequence[Value]) -> Value:
         for parameter, value in zip(self.tree.args.args, arguments, strict=True):
             self.assignments[parameter.arg] += 1
             self.assign(ast.Name(parameter.arg), value)
-
-    def cast(self, value: Value, kind: Any) -> Any:
-        return value.code if value.kind == kind else self.context.cast(self.builder, value.code, value.kind, kind)
-
-    def constant(self, number: Any) -> Value:
-        kind = types.boolean if isinstance(number, bool) else types.int64 if isinstance(number, int) else types.float64
-        return Value(types.literal(number) if kind is types.int64 else kind, self.context.get_constant(kind, number))
-
-    def call(self, function: Any, args: Sequence[Value]) -> Value:
-        """`function` is a Python object, or the numba type of one."""
-        kinds = tuple(arg.kind for arg in args)
-        if isinstance(function, types.Number):
-            return Value(function, self.cast(args[0], function))
-        if hasattr(function, "__wrapped__"):  # an intrinsic, which says itself how it is typed and lowered
-            signature, lower = function.__wrapped__(self.typing, *kinds)
-            operands = list(map(self.cast, args, signature.args))
-            return Value(signature.return_type, lower(self.context, self.builder, signature, operands))
-        if (function, kinds) not in self.resolved:
-            kind = function if isinstance(function, types.Type) else self.typing.resolve_value_type(function)
-            signature = self.typing.resolve_function_type(kind, kinds, {})
-            self.resolved[function, kinds] = signature, self.context.get_function(kind, signature)
-        signature, lower = self.resolved[function, kinds]
-        return Value(signature.return_type, lower(self.builder, list(map(self.cast, args, signature.args))))
-
-    def address(self, entry: ast.Subscript) -> Value:
-        array, index = self.expression(entry.value), self.expression(entry.slice)
-        return Value(array.kind.dtype, self.builder.gep(array.code, [self.cast(index, types.int64)]))
+        self.block(self.tree.body)
+        self.builder.branch(self.end)
+        self.builder.position_at_end(self.end)
+        return self.expression(ast.Name(_RESULT)) if _RESULT in self.slots else self.do.constant(None)
 
     def expression(self, node: ast.expr) -> Value:
+        do, value_of = self.do, self.expression
         match node:
             case ast.Name(name) if name in self.slots:
                 return Value(self.slots[name].kind, self.builder.load(self.slots[name].code))
-            case ast.Name(name) if name in self.values:
-                return self.values[name]
-            case ast.Name(name) if isinstance(self.globals[name], int | float):
-                return self.constant(self.globals[name])
             case ast.Name(name):
-                return Value(self.typing.resolve_value_type(self.globals[name]), self.context.get_dummy_value())
+                return self.values[name] if name in self.assignments else do.constant(self.globals[name])
             case ast.Constant(number):
-                return self.constant(number)
+                return do.constant(number)
             case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
-                return self.constant(-number)
+                return do.constant(-number)
             case ast.Call(callee, args, []):
-                function = self.globals[callee.id] if isinstance(callee, ast.Name) else self.expression(callee).kind
-                return self.call(function, list(map(self.expression, args)))
+                return self.call(callee, list(map(value_of, args)))
             case ast.UnaryOp(sign, operand):
-                return self.call(_OPERATORS[type(sign)], [self.expression(operand)])
+                return do.call(_OPERATORS[type(sign)], [value_of(operand)])
             case ast.BinOp(left, symbol, right):
-                return self.call(_OPERATORS[type(symbol)], [self.expression(left), self.expression(right)])
+                return do.call(_OPERATORS[type(symbol)], [value_of(left), value_of(right)])
             case ast.Compare(left, [relation], [right]):
-                return self.call(_OPERATORS[type(relation)], [self.expression(left), self.expression(right)])
-            case ast.Subscript():
-                kind, address = self.address(node)
-                return Value(kind, self.builder.load(address))
+                return do.call(_OPERATORS[type(relation)], [value_of(left), value_of(right)])
+            case ast.Compare(left, [first, second], [ast.Name() as middle, right]):
+                halves: list[ast.expr] = [ast.Compare(left, [first], [middle]), ast.Compare(middle, [second], [right])]
+                return value_of(ast.BoolOp(ast.And(), halves))
+            case ast.BoolOp(word, [head, *rest]):
+                known = value_of(head)
+                sides = [lambda: value_of(ast.BoolOp(word, rest)), lambda: known]
+                return do.choice(known, *sides[:: 1 if isinstance(word, ast.And) else -1]) if rest else known
+            case ast.IfExp(test, then, otherwise):
+                return do.choice(value_of(test), lambda: value_of(then), lambda: value_of(otherwise))
+            case ast.Tuple(parts):
+                groups = (
+                    do.unpacked(value_of(p.value)) if isinstance(p, ast.Starred) else [value_of(p)] for p in parts
+                )
+                return do.packed([value for group in groups for value in group])
+            case ast.Subscript(whole, index):
+                return do.entry(value_of(whole), value_of(index))
             case ast.Attribute(owner, attribute):
-                kind, code = self.expression(owner)
-                lower = self.context.get_getattr(kind, attribute)
-                code = lower(self.context, self.builder, kind, code, attribute) if lower else code
-                return Value(self.typing.resolve_getattr(kind, attribute), code)
+                return do.attribute(value_of(owner), attribute)
         raise NotImplementedError(ast.unparse(node))
 
+    def call(self, callee: ast.expr, args: Sequence[Value]) -> Value:
+        function = self.globals[callee.id] if isinstance(callee, ast.Name) else self.expression(callee).kind
+        in_loop = self.in_loop or bool(self.loops)
+        if hasattr(function, "py_func"):
+            return _Call(self.do, function.py_func, in_loop).lower(args)
+        result = self.do.call(function, args)
+        if isinstance(result.kind, types.Array) and self.do.may_allocate:
+            if in_loop or ast.unparse(callee) not in _ALLOCATING:
+                raise NotImplementedError(f"the array from {ast.unparse(callee)} cannot be freed")
+            self.do.allocated.append(result)
+        return result
+
     def assign(self, target: ast.expr, value: Value) -> None:
-        if isinstance(target, ast.Subscript):
-            slot = self.address(target)
-        else:
-            assert isinstance(target, ast.Name)
-            if self.assignments[target.id] == 1:
-                self.values[target.id] = value
-                return
-            kind = types.int64 if isinstance(value.kind, types.Integer) else value.kind
-            if target.id not in self.slots:
-                self.slots[target.id] = Value(
-                    kind, cgutils.alloca_once(self.builder, self.context.get_value_type(kind))
-                )
-            if (slot := self.slots[target.id]).kind != kind:
-                raise TypeError(f"{target.id} changes from {slot.kind} to {kind}")
-        self.builder.store(self.cast(value, slot.kind), slot.code)
+        match target:
+            case ast.Subscript(whole, index):
+                self.do.set_entry(self.expression(whole), self.expression(index), value)
+            case ast.Tuple(parts):
+                for part, own in zip(parts, self.do.unpacked(value), strict=True):
+                    self.assign(part, own)
+            case ast.Name(name) if self.assignments[name] == 1:
+                self.values[name] = value
+            case ast.Name(name):
+                kind = types.int64 if isinstance(value.kind, types.Integer) else value.kind
+                slot = self.slots[name] = self.slots.get(name) or self.do.slot(kind)
+                if slot.kind != kind:
+                    raise TypeError(f"{name} changes from {slot.kind} to {kind} in {self.tree.name}")
+                self.builder.store(self.do.cast(value, kind), slot.code)
+            case _:
+                raise NotImplementedError(ast.unparse(target))
 
-    def test(self, node: ast.expr) -> Any:
-        return self.cast(self.expression(node), types.boolean)
-
-    def loop_body(self, body: Sequence[ast.stmt], end: Any) -> None:
-        self.loop_ends.append(end)
+    def loop(self, going: Callable[[], Any], begin: Callable[[], None], body: Sequence[ast.stmt]) -> None:
+        builder = self.builder
+        head, inside, end = (builder.append_basic_block(name) for name in ("while", "do", "done"))
+        self.loops.append((head, end))
+        builder.branch(head)
+        builder.position_at_end(head)
+        builder.cbranch(going(), inside, end)
+        builder.position_at_end(inside)
+        begin()
         self.block(body)
-        self.loop_ends.pop()
+        builder.branch(head)
+        builder.position_at_end(self.loops.pop()[1])
+
+    def counted(self, limits: Sequence[Value], take: Callable[[Value], None], body: Sequence[ast.stmt]) -> None:
+        """`limits` are the arguments of `range`; `take` gets each number."""
+        builder, counter = self.builder, self.do.slot(self.do.common(*limits))
+        limits = [*[self.do.constant(0)] * (len(limits) == 1), *limits, self.do.constant(1)][:3]
+        start, stop, step = (self.do.cast(limit, counter.kind) for limit in limits)
+        builder.store(start, counter.code)
+
+        def going() -> Any:
+            below, above = (builder.icmp_signed(symbol, builder.load(counter.code), stop) for symbol in "<>")
+            return builder.select(builder.icmp_signed(">", step, step.type(0)), below, above)
+
+        def begin() -> None:
+            number = builder.load(counter.code)
+            builder.store(builder.add(number, step, flags=["nsw"]), counter.code)
+            take(Value(counter.kind, number))
+
+        self.loop(going, begin, body)
+
+    def jump(self, target: Any) -> None:
+        self.builder.branch(target)
+        self.builder.position_at_end(self.builder.append_basic_block("unreached"))
 
     def statement(self, node: ast.stmt) -> None:
-        builder = self.builder
+        do, value_of = self.do, self.expression
         match node:
             case ast.Assign([ast.Tuple(targets)], ast.Tuple(parts)):
-                for target, value in zip(targets, list(map(self.expression, parts)), strict=True):
+                for target, value in zip(targets, list(map(value_of, parts)), strict=True):
                     self.assign(target, value)
-            case ast.Assign([target], expression):
-                self.assign(target, self.expression(expression))
+            case ast.Assign(targets, expression):
+                value = value_of(expression)
+                for target in targets:
+                    self.assign(target, value)
             case ast.AugAssign(target, symbol, step):
-                self.assign(target, self.expression(ast.BinOp(target, symbol, step)))
+                self.assign(target, value_of(ast.BinOp(target, symbol, step)))
             case ast.Pass() | ast.Expr(ast.Constant(str())):
                 pass
             case ast.Expr(expression):
-                self.expression(expression)
-            case ast.If(test, body, []):
-                with builder.if_then(self.test(test)):
-                    self.block(body)
+                value_of(expression)
             case ast.If(test, body, otherwise):
-                with builder.if_else(self.test(test)) as sides:
+                with self.builder.if_else(do.truth(value_of(test))) as sides:
                     for side, statements in zip(sides, (body, otherwise), strict=True):
                         with side:
                             self.block(statements)
             case ast.While(test, body, []):
-                head, inside, end = (builder.append_basic_block(name) for name in ("while", "do", "done"))
-                builder.branch(head)
-                builder.position_at_end(head)
-                builder.cbranch(self.test(test), inside, end)
-                builder.position_at_end(inside)
-                self.loop_body(body, end)
-                builder.branch(head)
-                builder.position_at_end(end)
-            case ast.For(target, ast.Call(ast.Name("range"), [count]), body, []):
-                end, stop = builder.append_basic_block("done"), self.expression(count)
-                kind = types.unliteral(stop.kind)
-                with cgutils.for_range(builder, stop.code) as loop:
-                    self.assign(target, Value(kind, loop.index))
-                    self.loop_body(body, end)
-                builder.branch(end)
-                builder.position_at_end(end)
-            case ast.Break():
-                builder.branch(self.loop_ends[-1])
+                self.loop(lambda: do.truth(value_of(test)), lambda: None, body)
+            case ast.For(target, ast.Call(ast.Name("range"), limits), body, []):
+                self.counted(list(map(value_of, limits)), functools.partial(self.assign, target), body)
+            case ast.For(target, expression, body, []):
+                whole = value_of(expression)
+                self.counted([do.call(len, [whole])], lambda k: self.assign(target, do.entry(whole, k)), body)
+            case ast.Continue() | ast.Break():
+                self.jump(self.loops[-1][isinstance(node, ast.Break)])
+            case ast.Return(result):
+                if result:
+                    self.assign(ast.Name(_RESULT), value_of(result))
+                self.jump(self.end)
             case _:
                 raise NotImplementedError(ast.unparse(node))
 
@@ -203,20 +228,22 @@ def one_pass(intrinsic: Callable[[Any], Any], function: Any, apart: bool = False
 
     `apart` keeps it out of numba's wrapper, where it would be compiled a second time.
     """
+    returned = _RESULTS[function.__annotations__.get("return")]
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if apart:
             builder.function.attributes.add("noinline")
-        arguments = map(Value, signature.args[0], cgutils.unpack_tuple(builder, args[0]))
-        lowering = _Lowering(context, builder, function, list(arguments))
-        lowering.block(lowering.tree.body)
-        return context.get_dummy_value()
+        operations = Operations(context, builder)
+        result = _Call(operations, function).lower(operations.unpacked(Value(signature.args[0], args[0])))
+        operations.free()
+        return operations.cast(result, returned)
 
     def body(typing: Any, arguments: Any) -> Any:
-        return types.void(arguments), lower
+        return returned(arguments), lower
 
     code = function.__code__
     parameters = "".join(f"{name}, " for name in code.co_varnames[: code.co_argcount])
     names = {"__name__": function.__module__, "_kernel_body": intrinsic(body)}
-    exec(compile(f"def {code.co_name}({parameters}): _kernel_body(({parameters}))", code.co_filename, "exec"), names)
+    text = f"def {code.co_name}({parameters}): return _kernel_body(({parameters}))"
+    exec(compile(text, code.co_filename, "exec"), names)
     return names[code.co_name]

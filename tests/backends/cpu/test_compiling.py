@@ -1,6 +1,9 @@
 """Branches, the way round one_pass.py, and other processors."""
 
+import copy
 import re
+import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 from llvmlite import binding
 
 import proxlang
-from proxlang.backends import cache, cpu, one_pass
+from proxlang.backends import cache, cpu, one_pass_values
 from proxlang.backends.cpu import program, windows
 from proxlang.backends.cpu.printer import print_kernel
 from proxlang.kernel import expr
@@ -16,6 +19,14 @@ from proxlang.kernel.form import Kernel, Store
 from proxlang.run.options import Options
 from tests import quick, tiny
 from tests.backends.branches import GIVEN, KERNEL, check_branches
+
+BY_HAND = """\
+import numpy as np
+from numba import njit
+from proxlang.backends.cpu.lanes import in_one_pass
+@njit("(int64,)", cache=True)
+@in_one_pass
+"""
 
 
 def test_each_point_gets_its_side_of_a_branch():
@@ -36,10 +47,49 @@ def test_the_work_of_a_side_stands_under_its_test(backend):
     assert source.count("load(given") == 1
 
 
+def test_code_that_is_written_by_hand_does_what_the_interpreter_does():
+    source = Path(__file__).with_name("by_hand.py").read_text()
+    compiled, names = cache.load(source).everything, {}
+    exec(re.sub(r"^@.*", "", source, flags=re.MULTILINE), names)
+    for seed in range(50):
+        random = np.random.default_rng(seed)
+        given = random.random((seed + 1, 6)), random.integers(0, 5, seed + 1, np.int32), seed % 3, np.zeros(seed + 2)
+        copies, references = copy.deepcopy(given), sys.getrefcount(given[0])
+        assert compiled(*given) == pytest.approx(names["everything"](*copies), rel=1e-12)
+        np.testing.assert_allclose(np.r_[given[0].ravel(), given[3]], np.r_[copies[0].ravel(), copies[3]], rtol=1e-12)
+        references -= sys.getrefcount(given[0])
+        assert references == 0
+
+
+def test_an_array_that_it_allocates_is_freed():
+    source = BY_HAND + "def allocate(count) -> float:\n    return np.zeros(count)[-1]\n"
+    allocate = cache.load(source).allocate
+    tracemalloc.start()
+    try:
+        assert allocate(2**20) == 0
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert held < 2**20 < peak
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "body",
+    [
+        "total = 0\n    for k in range(count):\n        total += 0.75",
+        "total = 0.0\n    for k in range(count):\n        total += np.full(2, 0.75)[1]",
+    ],
+)
+def test_what_it_cannot_lower_faithfully_is_left_to_numba(body):
+    with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
+        assert cache.load(f"{BY_HAND}def add(count) -> float:\n    {body}\n    return total\n").add(2) == 1.5
+
+
 @pytest.fixture
 def changed_numba(monkeypatch, tmp_path):
     """A release in which something that one_pass.py uses has gone."""
-    monkeypatch.setattr(one_pass, "cgutils", None)
+    monkeypatch.setattr(one_pass_values, "cgutils", None)
     monkeypatch.setenv("PROXLANG_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "_loaded", {})
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from proxlang import backends
-from proxlang.backends import one_pass
+from proxlang.backends import one_pass_values
 from proxlang.backends.cuda.printer import print_kernel
 from proxlang.backends.cuda.ptx import compile_ptx
 from proxlang.backends.cuda.reduction import LONGEST_CHAIN, Teams
@@ -113,7 +113,7 @@ def test_each_point_gets_its_side_of_a_branch(device):
 
 def test_a_kernel_falls_back_on_numbas_front_end(numba_cuda, monkeypatch):
     kernel = replace(_totals(), name="fallen_back", stores=(Store(VOLUME, branches.VALUES[2]),))
-    monkeypatch.setattr(one_pass, "cgutils", None)
+    monkeypatch.setattr(one_pass_values, "cgutils", None)
     with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
         ptx = compile_ptx(print_kernel(replace(kernel, totals=kernel.totals[:1])))
     assert "st.global.f64" in ptx and "bar.sync" in ptx
