@@ -16,6 +16,7 @@ from docs import generate
 from proxlang.cli import main
 from proxlang.problems.demo import photograph
 from proxlang.problems.multiview import scene
+from tests.instruments.samples import lay_out_scans
 from tests.mpi import launch
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -37,6 +38,7 @@ def lay_out_samples():
         Image.fromarray(pixels).save(name)
     np.save("large.npy", grey / 255)
     scene.save(scene.render(0, views=6, pixels=32), Path("object"))
+    lay_out_scans()
 
 
 def run_proxc(arguments, capsys):

@@ -64,8 +64,6 @@ def test_an_interrupted_run_goes_on_from_where_it_stopped(run, tmp_path):
     "name", quick.cases([n for n in INTERRUPTED if "method" in INTERRUPTED[n].options], ["rof-restarted"])
 )
 def test_it_goes_on_in_its_own_method_when_the_default_is_another(run, tmp_path):
-    if run.model != "rof":
-        pytest.xfail("the engine takes its default method")
     asked, unasked = run.resume(tmp_path), run.resume(tmp_path, method=None)
     assert (unasked.iterations, unasked.energy) == (asked.iterations, asked.energy)
 
