@@ -7,6 +7,7 @@
 4. go back   through the reductions in reverse                                           reduce/, rounding/
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from proxlang.engines.saddle.convex import ConvexSolver, solve_convex
@@ -16,6 +17,10 @@ from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
 from proxlang.reduce.base import REDUCTIONS, Chain
+from proxlang.reduce.concave import Concave
+from proxlang.reduce.hull import Hull
+from proxlang.reduce.perimeter import Flows
+from proxlang.reduce.tangent import Tangent
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from proxlang.run.result import Outcome
@@ -36,6 +41,12 @@ class Pipeline:
 
     def explain(self) -> str:
         return "\n".join([*self.chain.explain(), self.strategy.explain()])
+
+
+def convexified(energy: Energy, evaluate: Evaluator, added: Sequence[Concave] = (), changing: bool = False) -> Chain:
+    """For an outer loop that keeps one convex solver running: hulls, flows, and lines for the concave terms."""
+    chain, discrete = Chain(energy, evaluate).through(Hull, Flows), [v for v in energy.variables if v.domain.discrete]
+    return chain.then(Tangent(chain.energy, chain.evaluate, added, [v.node for v in discrete], changing))
 
 
 def choose_strategy(energy: Energy) -> type[Strategy]:

@@ -8,12 +8,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
-from proxlang.graph.axes import Array
+from proxlang.graph import ops
+from proxlang.graph.axes import Array, Axes
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node
 from proxlang.run.result import Outcome
+from proxlang.run.written import scored
 
 Values: TypeAlias = Mapping[str, Array]
+
+
+def named(name: str, axes: Axes = ()) -> Node:
+    """An input that a reduction adds. `str` gives the name back."""
+    return Node(ops.Input(name), [], axes)
 
 
 class Bound(enum.Enum):
@@ -40,18 +48,21 @@ class Reduction(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """What it has done, for `explain`."""
+        """What it has done, for `explain`; empty if nothing."""
 
     def forward(self, start: Values) -> Values:
         """A start in the new unknowns. Any may be missing; names that begin with "#" are a solver's, and pass."""
         return start
 
     def back(self, outcome: Outcome) -> Outcome:
-        """The outcome in the unknowns, constraints and energy of `source`. The chain sees to the bound."""
+        """The outcome with values and multipliers for `source`. The chain sees to the energy and the bound."""
         return outcome
 
     def explain(self) -> str:
         return f"{self.describe()}; {self.bound.value}"
+
+
+L = TypeVar("L", bound=Reduction)
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,9 @@ class Chain:
                 chain = chain.then(kind(chain.energy, chain.evaluate))
         return chain
 
+    def find(self, kind: type[L]) -> L | None:
+        return next((link for link in self.links if isinstance(link, kind)), None)
+
     @property
     def keeps_bound(self) -> bool:
         return all(link.bound is not Bound.LOST for link in self.links)
@@ -83,12 +97,16 @@ class Chain:
         return start
 
     def back(self, outcome: Outcome) -> Outcome:
+        if not self.links:
+            return outcome
         for link in reversed(self.links):
             outcome = link.back(outcome)
+        written = scored(self.links[0].source, self.links[0].evaluate_source, outcome.status, outcome.values)
+        outcome = replace(outcome, energy=written.energy, violation=written.violation)
         return outcome if self.keeps_bound else replace(outcome, lower_bound=None, relaxed_bound=None)
 
     def explain(self) -> list[str]:
-        return [link.explain() for link in self.links]
+        return [link.explain() for link in self.links if link.describe()]
 
 
 REDUCTIONS: list[type[Reduction]] = []

@@ -16,7 +16,6 @@ from proxlang.run.options import DEFAULT_MAX_ITER, Options
 from proxlang.run.result import Progress
 
 HEARTBEAT = 0.25  # seconds between calls of the callback, if stopping tests are rarer than that
-BATCH_SECONDS = 0.1  # native code returns this often, so that a stop takes effect
 
 
 Figures: TypeAlias = Callable[[], tuple[float, float | None] | None]  # an energy and a lower bound
@@ -40,6 +39,7 @@ class Monitor:
         self._last_iteration = options.max_iter or DEFAULT_MAX_ITER
         self._figures: Figures | None = None
         self.iterations = 0
+        self.is_inner = False  # whether a bound on the present problem would go unused
         self.history: list[Progress] = []
 
     @property
@@ -70,10 +70,6 @@ class Monitor:
         if (status := self.cut) and (status == "interrupted" or self.team.max(self.seconds) > HEARTBEAT):
             raise Stopped(status)
 
-    def next_batch(self, count: int, started: float) -> int:
-        """How much to do in one native call, if `count` was done since `started`, a reading of `seconds`."""
-        return max(1, int(BATCH_SECONDS * count / (self.team.max(self.seconds - started) + 1e-9)))
-
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
         """Stops the clock."""
@@ -84,21 +80,21 @@ class Monitor:
             self._started = started + time.perf_counter() - start
 
     @contextlib.contextmanager
-    def inner(self, iterations: float = math.inf, figures: Figures = lambda: None) -> Iterator[None]:
+    def inner(
+        self, iterations: float = math.inf, figures: Figures = lambda: None, bounding: bool = False
+    ) -> Iterator[None]:
         """For an inner problem, which gets at most so many iterations.
 
         Its energy and bound are not the written model's, so its tests report what the outermost `figures` gives.
+        Nothing is spent on its bound, unless that is `bounding` the problem outside.
         """
-        before = self._last_iteration, self._figures
+        before = self._last_iteration, self._figures, self.is_inner
         self._last_iteration, self._figures = int(min(before[0], self.iterations + iterations)), before[1] or figures
+        self.is_inner |= not bounding
         try:
             yield
         finally:
-            self._last_iteration, self._figures = before
-
-    @property
-    def is_inner(self) -> bool:
-        return self._figures is not None
+            self._last_iteration, self._figures, self.is_inner = before
 
     def report(self, energy: float, lower_bound: float | None, error: float) -> None:
         if self._figures:

@@ -6,9 +6,10 @@ import numpy as np
 
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
-from proxlang.graph.energy import Constraint, Energy
+from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
+from proxlang.run.accuracy import slack
 from proxlang.run.result import Outcome
 
 # Shares of the size of a constraint's addends by which it may be missed.
@@ -34,18 +35,25 @@ def scored(energy: Energy, evaluate: Evaluator, status: str, values: Mapping[str
     return Outcome(status, values, *written, reason=reason)
 
 
-def broken(energy: Energy, at_values: Evaluator, tol: float) -> str:
-    """Which constraint the values break, as the end of a message; empty if they meet them all."""
+def missed(energy: Energy, at_values: Evaluator, tol: float) -> tuple[str, float] | None:
+    """The first constraint that the values break, as it is written, and by how much."""
     for constraint in energy.constraints:
         excess = ops.ABS(constraint.excess) if constraint.equality else constraint.excess
         size = _size(constraint.excess)
         if all(energy.variable(name).domain.discrete for name in constraint.excess.unknowns):
-            allowed = ops.mul(ops.const(DISCRETE_SLACK), size)
+            inexact = ops.mul(ops.const(4), slack(constraint.excess, energy.variables))  # as tables of labels allow
+            allowed = ops.add(ops.mul(ops.const(DISCRETE_SLACK), size), inexact)
         else:
             allowed = ops.const(max(MIXED_SLACK * tol, DISCRETE_SLACK) * (at_values.most(size) or 1.0))
         if at_values.most(ops.sub(excess, allowed)) > 0:
-            return f"breaks the constraint {_name(constraint)} by {at_values.most(excess):.3g}"
-    return ""
+            return constraint.name or str(constraint.excess.written_at(constraint.span)), at_values.most(excess)
+    return None
+
+
+def broken(energy: Energy, at_values: Evaluator, tol: float) -> str:
+    """The same as the end of a message; empty if they meet them all."""
+    found = missed(energy, at_values, tol)
+    return f"breaks the constraint '{found[0]}' by {found[1]:.3g}" if found else ""
 
 
 def _size(node: Node) -> Node:
@@ -53,7 +61,3 @@ def _size(node: Node) -> Node:
     if isinstance(node.op, ops.Add | ops.Sum | ops.Broadcast):
         return Node(node.op, map(_size, node.args), node.axes)
     return _size(node.args[0]) if isinstance(node.op, ops.Neg) else ops.ABS(node)
-
-
-def _name(constraint: Constraint) -> str:
-    return constraint.name or f"'{constraint.excess.written_at(constraint.span)}'"

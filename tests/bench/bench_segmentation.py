@@ -9,7 +9,6 @@ import proxlang
 from proxlang.outer.entropy.descent import PERIOD, period
 from proxlang.problems.demo import photograph
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
-from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from tests.bench.harness import Skipped, best_times
 
@@ -55,12 +54,11 @@ def neutral_rectangle(report, side=32):
 
 def kernel_times(problem, count=100):
     """Seconds for a plain iteration and for one of the descent. The two have their stopping tests at unlike rates."""
-    options = Options()
-    reading = problem._strategy(options)._reading
-    with reading.solver(options, Monitor(options), reading.lines.inputs({})) as solver:
+    surrogate = problem._strategy(Options()).surrogate()
+    with surrogate.solver as solver:
         solver.advance(count)
         session, method = solver.session, solver.method
-        periods = session.build(period, reading.concave)
+        periods = session.build(period, surrogate.terms)
         contenders = {
             "plain": lambda: session.run(method.steps, method.rows(count)),
             "entropy": lambda: session.run(periods, method.rows(count // PERIOD)),

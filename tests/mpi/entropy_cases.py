@@ -14,9 +14,9 @@ from proxlang import cli
 from proxlang.graph.slab import Team
 from proxlang.mpi.results import gathered
 from proxlang.mpi.team import team_of
-from proxlang.outer.entropy.limits import Limits
-from proxlang.outer.entropy.rounding import nearest
 from proxlang.problems.partitions import junction_cost
+from proxlang.rounding.limits import Limits
+from proxlang.rounding.nearest import nearest
 from tests.mpi.cases import error_of, findings
 from tests.outer.entropy.models import BINARY, LABELS, noise
 from tests.resuming import resumed_twice

@@ -1,5 +1,7 @@
 """Alternation on energies that are convex in each block."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -127,3 +129,34 @@ def test_it_resumes_bit_for_bit(tmp_path):
     whole = problem.solve()
     same_run(resumed_twice(problem, tmp_path, (1, 1)), whole)
     same_run(problem.solve(checkpoint=tmp_path / "run.checkpoint"), whole)
+
+
+COUPLED = "input f[n]\nparam least = 0\nvar a[n] in [0, 1], b[n] in [0, 1]\nrelax b by alternation(start = 0)\n"
+SHARED_LOAD = COUPLED + "minimize sum((a * b - f)^2)\nsubject to a + b >= least"
+
+
+def test_a_block_without_a_feasible_point_proves_nothing_about_the_model():
+    model, f = proxlang.compile(SHARED_LOAD), np.array([0.7, 0.8])
+    result = model.bind(f=f, least=1.5).solve()
+    assert (result.status, result.violation) == ("converged", pytest.approx(0, abs=1e-6))
+    assert result["a"] * result["b"] == pytest.approx(f, abs=1e-3)
+    with pytest.warns(ProxWarning, match="no point meets the constraints"):
+        assert model.bind(f=f, least=2.5).solve().status == "infeasible"
+
+
+@pytest.mark.exhaustive
+def test_blocks_that_hold_each_other_outside_the_constraints_are_not_called_infeasible():
+    problem = proxlang.compile(COUPLED + "minimize sum((a - f)^2 + b^2)\nsubject to a * b >= 0.9").bind(f=np.zeros(2))
+    with pytest.warns(ProxWarning, match="with the other unknowns held; the result breaks"):
+        result = problem.solve()
+    assert (result.status, result.violation) == ("violated", pytest.approx(0.9))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("slope", "status"), [(1, "converged"), (-1, "unbounded")])
+def test_a_block_is_unbounded_only_beside_feasible_values(slope, status):
+    text = "param slope\nvar a in [0, inf], b\nminimize slope * (b - 1) * a + (b - 3)^2\nsubject to b >= 2\n"
+    with warnings.catch_warnings(action="ignore", category=ProxWarning):
+        result = proxlang.compile(text + "relax b by alternation(start = 0)").bind(slope=slope).solve()
+    assert result.status == status
+    assert status == "unbounded" or (result["a"], result["b"]) == pytest.approx((0, 3), abs=1e-3)

@@ -232,11 +232,11 @@ def test_an_empty_domain_is_infeasible():
     [
         (TVL1 + "relax vy by warping()", "vx moves a sample"),
         (TVL1 + "relax vy by warping()\nrelax vx by warping()", "one warping line"),
-        (TVL1 + WARP + "relax vx by alternation()", "vx stands in two"),
+        (TVL1 + WARP + "relax vx by alternation()", "vx is relaxed twice: it stands in two"),
         (TVL1 + "relax vy, vx by warping(wraps = 2)", "no option 'wraps'.*warps"),
         (TVL1 + "relax vy, vx by warping(warps = 0)", "whole number of at least 1"),
         (TVL1 + "relax vy, vx by warping(levels = 1.5)", "whole number of at least 1"),
-        (TVL1 + "relax vy, vx by warping(warps = many)", "'many' is neither"),
+        (TVL1 + "relax vy, vx by warping(warps = many)", "'many' is not defined"),
         (TVL1 + "relax vy, vx by warping(warps = a)", "one number"),
         (TVL1 + "relax vy, vx by warping(median = 4)", "one of 1, 3, 5, 7"),
         (TVL1 + WARP + "subject to warped <= 1", "cannot keep a constraint"),

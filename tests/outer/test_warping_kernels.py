@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicHermiteSpline
 
 import proxlang
-from proxlang.outer.warping.resample import resampled
+from proxlang.outer.resample import resampled
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 
@@ -18,7 +18,7 @@ PICTURE, VY, VX = RANDOM.random(SHAPE), *RANDOM.uniform(-3, 3, (2, *SHAPE)).asty
 @pytest.fixture
 def level():
     problem = proxlang.load("flow_tvl1").bind(first=PICTURE, second=PICTURE)
-    finest = problem._strategy(Options(start={"vy": VY, "vx": VX}))._finest()
+    finest = problem._strategy(Options(start={"vy": VY, "vx": VX})).finest()
     with finest.opened():
         yield finest
 
@@ -31,7 +31,7 @@ def catmull_rom(values, position, derivative):
 
 
 def test_values_and_slopes_are_those_of_the_cubic_spline(level):
-    (sample,), found = level._model.samples, level._sampled(slopes_too=True)
+    (sample,), found = level._model.linearise.samples, level.sampled(slopes_too=True)
     value, intercept, along_y, along_x = (found[str(node)] for node in sample.live)
     outside = 0
     for y, x in np.ndindex(SHAPE):
@@ -45,7 +45,7 @@ def test_values_and_slopes_are_those_of_the_cubic_spline(level):
 
 
 def test_median(level):
-    level.solvers[0].session.run(level._warp.median)
+    level.blocks[0].solver.session.run(level.warp_steps.median)
     for name, before in (("vy", VY), ("vx", VX)):
         windows = sliding_window_view(np.pad(before, 2, constant_values=np.nan), (5, 5))
         windows = np.where(np.isnan(windows), before[..., None, None], windows)
@@ -53,7 +53,7 @@ def test_median(level):
 
 
 def resized(array, shape):
-    return resampled(array, shape, Options(), Monitor(Options()))
+    return resampled(array, shape, Monitor(Options()))
 
 
 @pytest.mark.parametrize("shape", [(28, 2, 35), (57, 2, 71)])

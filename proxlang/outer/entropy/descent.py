@@ -1,34 +1,43 @@
-"""DC programming on a running solver: a few primal-dual iterations, then new tangents, and so on."""
+"""DC programming on a running solver. For a convex g and a concave h:
+
+    slope <- h'(u)                                                        every few iterations
+    u     <- a few primal-dual iterations on  g(u) + <slope, u>
+
+It ends when u solves that problem to the tolerance, which makes it a critical point of g + h.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from proxlang.engines.saddle.choice import METHODS
-from proxlang.engines.saddle.convex import ConvexSolver, Keep
-from proxlang.engines.saddle.iteration import iteration
-from proxlang.engines.saddle.measure import Measure
+from proxlang.engines.saddle.iteration import iteration, settling
 from proxlang.engines.saddle.methods import Balanced
 from proxlang.engines.saddle.plan import Plan
-from proxlang.engines.saddle.verdict import RUNAWAY, Verdict
+from proxlang.graph.energy import Energy
+from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
-from proxlang.outer.entropy.concave import Concave
-from proxlang.outer.entropy.surrogate import OFFSET
-from proxlang.outer.entropy.tangents import joined, shortfall, tangents
-from proxlang.run.checkpoint import State
+from proxlang.outer.surrogate import Surrogate
+from proxlang.outer.tangents import joined, tangents
+from proxlang.reduce.base import Values
+from proxlang.reduce.concave import Concave
+from proxlang.rounding.nearest import inside
+from proxlang.run.checkpoint import State, named_state, restore_named
+from proxlang.run.loop import Engine, Standing
+from proxlang.run.written import broken
 
 PERIOD = 4  # iterations between tangents
 REWEIGHTING_PERIOD = 40  # the same for a norm's weight, which passes through the host
 # Tangents that come so soon let the iterate roam, which takes it off plateaus but need not end. After this many
 # iterations for each point along the grid, the period grows towards that of exact DC steps, which only descend.
-ROAMING, SETTLING_PERIOD = 8, 256
+ROAMING, LEAST_ROAMING, SETTLING_PERIOD = 8, 1024, 256
 # With its rounding, a stopping test costs about twenty iterations.
 FIRST_TEST, LEAST_STRETCH, SPACING = 48, 128, 0.4
+STEEP_FALL = 0.25  # of the energy between two tests; one that is linear in the iterations falls by 0.29 of itself
+FARTHEST = 1e100  # to which a ray is followed; float64 still holds the cube
 
 
 class Damped(Balanced):
@@ -43,150 +52,107 @@ def period(plan: Plan, concave: tuple[Concave, ...]) -> list[Step]:
     return [*joined(plan.build(tangents, concave).linear, plain), *plain * (PERIOD - 1)]
 
 
-def with_concave_terms(solver: ConvexSolver, concave: tuple[Concave, ...]) -> Measure:
-    """The solver's measure, moved by the constant that makes its lines touch the concave terms at the iterate."""
-    measure = solver.gauge.measure()
-    if not concave:
-        return measure
-    steps, totals = solver.session.build(shortfall, concave)
-    solver.session.run(steps)
-    parts = [*solver.session.workspace.read(totals), -solver.evaluate.number(OFFSET)]
-    shift, magnitude = sum(parts), measure.magnitude + sum(map(abs, parts))
-    bound = None if measure.bound is None else measure.bound + shift
-    return replace(measure, energy=measure.energy + shift, dual=measure.dual + shift, bound=bound, magnitude=magnitude)
+def falls_without_end(energy: Energy, evaluate: Evaluator, values: Values) -> bool:
+    """Whether the ray through the unbounded unknowns stays feasible and falls for as far as it can be followed."""
+    free = [v for v in energy.variables if not all(map(evaluate.is_finite, (v.domain.low, v.domain.high)))]
+    size = max((float(evaluate.team.max(np.abs(values[v.name]).max())) for v in free), default=0.0)
+    before = math.inf
+    for reach in np.geomspace(size, FARTHEST, 24) if 0 < size < FARTHEST else ():
+        far = {v.name: inside(v, values[v.name].astype(float) * (reach / size), evaluate) for v in free}
+        at = evaluate.having({**values, **far})
+        if not (value := at.number(energy.objective)) < before or broken(energy, at, 0.0):
+            return False
+        if (before := value) == -math.inf:
+            break
+    return before < math.inf
 
 
-@dataclass
-class Leg:
-    """A descent from one start at one weight. Positions count the iterations of the whole solve."""
+class DCDescent(Engine):
+    """From the solver's iterate, at one weight. Positions count the iterations of the whole solve."""
 
-    first: int
-    roaming: float  # the iterations after which it has to settle
-    every: int  # between tangents, which one program renews by itself if this is `PERIOD`
-    test: int = 0  # where the next stopping test is
-    renewal: int = 0  # where the host next asks for tangents
-    scale: float = 0.0  # of the energy, at the first test
-    before: float = math.inf  # the energy at the last test
+    pauses = True
+    FORMAT = {
+        "first": "_first",
+        "roaming": "_roaming",
+        "every": "_period",
+        "test": "_next_test",
+        "renewal": "_next_tangent",
+        "before": "_energy_before",
+    }
 
-
-class Descent:
-    """Takes over a solver until `close`."""
-
-    _leg: Leg
-
-    def __init__(self, solver: ConvexSolver, concave: tuple[Concave, ...]) -> None:
-        self._solver, self._concave, self._session, self._monitor = solver, concave, solver.session, solver.monitor
-        self._tangents = solver.session.build(tangents, concave)
-        self._period = solver.session.build(period, concave)
-        # Momentum and anchors remember a problem that the next tangent replaces.
-        solver.method = Damped(solver.session, solver.scales)
-        self._session.program(self._period)
-        self._batch = 1
-        # With every unknown in a bounded set, no fall of the energy is one without end.
-        self._is_confined = all(
-            v.domain.axis or all(map(solver.evaluate.is_finite, (v.domain.low, v.domain.high)))
-            for v in solver.energy.variables
-        )
-
-    def close(self) -> None:
-        self._solver.method = METHODS[self._solver.method_name](self._session, self._solver.scales)
+    def __init__(self, surrogate: Surrogate, at_test: Callable[[float], None], saved: State | None = None) -> None:
+        """`at_test` is told the energy at each stopping test."""
+        self._surrogate, self._solver, self._at_test = surrogate, surrogate.solver, at_test
+        self._monitor = monitor = self._solver.monitor
+        longest = max(self._solver.evaluate.sizes.whole(self._solver.energy.grid), default=0)
+        self._first, self._roaming = monitor.iterations, max(ROAMING * longest, LEAST_ROAMING)
+        self._roaming = min(self._roaming, monitor.iterations_left // 2)
+        self._period = REWEIGHTING_PERIOD if surrogate.tangents.weights else PERIOD
+        self._energy_before, self.dtype = math.inf, self._solver.dtype
+        self._solver.session.program(self._solver.session.build(period, surrogate.terms))
+        if saved:
+            restore_named(self, self.FORMAT, saved["leg"], retired=["scale"])
+            surrogate.restore(saved)
+        else:
+            surrogate.touch()
+            self._plan_test(FIRST_TEST)
 
     def state(self) -> State:
-        return {
-            "leg": asdict(self._leg),
-            "slopes": {name: partial(self._session.get, block) for name, block in self._tangents.slopes.items()},
-            "weights": {name: self._solver.evaluate.values[name] for name in self._tangents.weights},
-        }
-
-    def restore(self, saved: State) -> None:
-        self._leg = Leg(**saved["leg"])
-        self._solver.rebind({name: np.asarray(weight) for name, weight in saved["weights"].items()})
-        for name, block in self._tangents.slopes.items():
-            self._session.put(block, saved["slopes"][name])
-
-    def begin(self) -> None:
-        """Starts a leg from the solver's iterate."""
-        monitor, longest = self._monitor, max([128, *self._solver.evaluate.sizes.whole(self._solver.energy.grid)])
-        every = REWEIGHTING_PERIOD if self._tangents.weights else PERIOD
-        self._leg = Leg(monitor.iterations, min(ROAMING * longest, monitor.iterations_left / 2), every)
-        self._renew()
-        self._plan_test(FIRST_TEST)
+        return {"leg": named_state(self, self.FORMAT), **self._surrogate.state()}
 
     @property
-    def is_at_test(self) -> bool:
-        """If not, the run was stopped on the way, and the checkpoint holds the state from before its last step."""
-        return self._monitor.iterations == self._leg.test
-
-    def _renew(self) -> None:
-        self._session.run(self._tangents.linear)
-        if self._tangents.weights:
-            self._session.run(self._tangents.reweight)
-            weights = {name: self._session.get(block) for name, block in self._tangents.weights.items()}
-            least = {name: max(1e-9 * float(self._monitor.team.max(w.max())), 1e-11) for name, w in weights.items()}
-            self._solver.rebind({name: np.asarray(np.maximum(w, least[name])) for name, w in weights.items()})
+    def roaming_ends(self) -> int:
+        return int(self._first + self._roaming)
 
     def _plan_test(self, count: int) -> None:
         """After whole periods and one plain iteration."""
-        self._leg.test = self._monitor.iterations + (count - 1) // PERIOD * PERIOD + 1
-        self._plan_renewal()
+        self._next_test = self._monitor.iterations + (count - 1) // PERIOD * PERIOD + 1
+        self._next_tangent = self._monitor.iterations
 
-    def _plan_renewal(self) -> None:
-        leg = self._leg
-        leg.renewal = leg.test if leg.every == PERIOD else min(self._monitor.iterations + leg.every, leg.test)
+    def plan(self, most: int) -> int:
+        self._next_test = min(self._next_test, self._monitor.iterations + min(most, self._monitor.iterations_left))
+        return max(self._next_test - self._monitor.iterations, 0)
 
-    def _run_to_renewal(self, keep: Keep) -> None:
-        """The last iteration is a plain one, which ends inside the domains, even if the run has to stop short."""
-        monitor, method, end = self._monitor, self._solver.method, self._leg.renewal
-        steps, each = (self._period, PERIOD) if self._leg.every == PERIOD else (method.steps, 1)
-        while monitor.iterations < end - 1:
-            count = (min(end - monitor.iterations, monitor.iterations_left) - 1) // each
-            is_cut = bool(monitor.stop) or count < 1
-            keep(is_cut)
-            if is_cut:
-                break
-            batch, started = min(count, self._batch), monitor.seconds
-            self._session.run(steps, method.rows(batch))
-            self._batch = monitor.next_batch(batch, started)
-            monitor.iterations += batch * each
-            monitor.beat()
-        self._solver.advance(min(end - monitor.iterations, PERIOD))
-        self._renew()
+    def advance(self, count: int, last: bool) -> int:
+        """Before the host renews the tangents come plain iterations, which end inside the domains."""
+        session, method, now = self._solver.session, self._solver.method, self._monitor.iterations
+        is_fused = self._period == PERIOD  # one program then renews them by itself
+        if now >= self._next_tangent:
+            self._next_tangent = self._next_test if is_fused else now + self._period
+        left, each = min(self._next_tangent, self._next_test) - now, PERIOD if is_fused else 1
+        if left > each and not (last and count == 1):
+            runs = min(max(count // each, 1), (left - 1) // each)
+            session.run(session.build(period, self._surrogate.terms) if is_fused else method.steps, method.rows(runs))
+            return runs * each
+        count = min(left, count) if last else left
+        method.run(settling(method.rows(count)))
+        self._surrogate.touch()
+        return count
 
-    def _run_to_test(self, keep: Keep) -> None:
-        monitor, leg = self._monitor, self._leg
-        while monitor.iterations < leg.test:
-            if monitor.iterations == leg.renewal:
-                if monitor.stop:
-                    return keep(True)
-                self._plan_renewal()
-            self._run_to_renewal(keep)
-            if monitor.iterations < leg.renewal:
-                break
-        return None
+    def measure(self) -> Standing:
+        """A bound of one linearised problem says nothing about the next, so the error has no memory."""
+        standing = self._surrogate.judge(self._monitor.iterations - self._first)
+        if standing.failure:
+            return standing
+        self._at_test(standing.energy)
+        if self._energy_before - standing.energy > STEEP_FALL * abs(standing.energy):
+            whole = self._surrogate.tangent
+            if falls_without_end(whole.source, self._solver.evaluate, self._solver.session.unknowns()):
+                return replace(standing, failure="unbounded")
+        return replace(standing, needs_digits=standing.energy == self._energy_before)
 
-    def run(self, tol: float, at_test: Callable[[Measure, float], None], keep: Keep, settle: bool) -> str | None:
-        """Runs until the iterate solves its own linearised problem, which makes it a critical point.
+    def widen(self) -> bool:
+        solver = self._solver
+        solver.widen()
+        solver.method, self.dtype = Damped(solver.session, solver.scales), solver.dtype
+        self._surrogate.touch()
+        self._plan_test(LEAST_STRETCH)
+        return True
 
-        Without `settle`, it gives up with no status once the iterate has roamed. `at_test` gets the measure and the
-        error: the relative gap of that problem. A leg that is run again repeats its last test.
-        """
-        solver, monitor, leg = self._solver, self._monitor, self._leg
-        while True:
-            self._run_to_test(keep)
-            measure, done = with_concave_terms(solver, self._concave), monitor.iterations - leg.first
-            if math.isnan(measure.energy) and not solver.saddle.lifted:
-                return "diverged"
-            # A bound of one linearised problem says nothing about the next, so each test has a verdict of its own.
-            error, leg.scale = Verdict(tol, None, True).record(done, measure), leg.scale or measure.magnitude
-            at_test(measure, error)
-            if measure.energy < -RUNAWAY * leg.scale and not self._is_confined:
-                return "unbounded"
-            if status := "converged" if error <= tol else monitor.stop:
-                return status
-            if done > leg.roaming and not settle:
-                return None
-            solver.method.observe(done, error, measure)
-            if done > leg.roaming and (leg.every < SETTLING_PERIOD or measure.energy > leg.before):
-                leg.every *= 4 if leg.every < SETTLING_PERIOD else 2
-            leg.before = measure.energy
-            self._plan_test(max(LEAST_STRETCH, int(SPACING * done)))
+    def adapt(self, standing: Standing) -> None:
+        done = self._monitor.iterations - self._first
+        self._solver.method.observe(done, standing.error, self._solver.last)
+        if done > self._roaming and (self._period < SETTLING_PERIOD or standing.energy > self._energy_before):
+            self._period *= 4 if self._period < SETTLING_PERIOD else 2
+        self._energy_before = standing.energy
+        self._plan_test(max(LEAST_STRETCH, int(SPACING * done)))

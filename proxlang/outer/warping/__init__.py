@@ -2,25 +2,52 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
-from proxlang.engines.saddle.session import OutOfRange
 from proxlang.errors import InputError
-from proxlang.graph.axes import Array
-from proxlang.graph.energy import Energy
+from proxlang.graph.axes import Axes, fixed_size, without
+from proxlang.graph.energy import Energy, Relaxation
 from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, walk
 from proxlang.kernel.form import Step
-from proxlang.outer.alternation.blocks import Blocks
-from proxlang.outer.warping.descent import Descent
-from proxlang.outer.warping.level import Level
-from proxlang.outer.warping.linearised import Linearised
-from proxlang.outer.warping.pyramid import Pyramid
-from proxlang.outer.warping.settings import Settings
-from proxlang.run.checkpoint import State
+from proxlang.operators.sampling import Sample
+from proxlang.outer.blocks import Blocks
+from proxlang.outer.pyramid import Pyramid, level_sizes
+from proxlang.outer.warping.level import METHODS, Level, WarpedModel
+from proxlang.outer.warping.schedule import Warps
+from proxlang.reduce.coarsen import Coarsen
+from proxlang.reduce.linearise import Linearise, moves
 from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
+from proxlang.run.options import Options, check_method
+from proxlang.run.precision import first_dtype, in_range, too_coarse
 from proxlang.run.result import Outcome
+from proxlang.run.settings import LineOptions
 from proxlang.run.strategy import Strategy, strategy
+
+WARPS, ITERATIONS = 5, 30  # on each level, and in each warp: more of either gains under 2 % on Middlebury's pairs
+LARGEST_WINDOW = 49  # the median's sorting network is written out, so its compile time grows with this
+
+
+def _moved_axes(energy: Energy, line: Relaxation) -> Axes:
+    """Refuses samples that cannot be linearised."""
+    moved = []
+    for node in filter(moves, walk(constraint.excess for constraint in energy.constraints)):
+        raise node.error(f"warping cannot keep a constraint on {node}; make it a term of the energy")
+    for node in filter(moves, walk(energy.roots)):
+        assert isinstance(node.op, Sample)
+        operand, *positions = node.args
+        if operand.unknowns:
+            raise node.error(f"warping samples data only, but {operand} depends on {min(operand.unknowns)}")
+        for position in positions:
+            if not position.affine:
+                raise position.error(f"warping needs positions that are linear in the unknowns; {position} is not")
+            if missing := position.unknowns - set(line.unknowns):
+                raise line.span.error(f"{min(missing)} moves a sample, so it must be named in this line")
+        moved += [axis for axis, position in zip(node.op.axes, positions, strict=True) if position.unknowns]
+    if not moved:
+        raise line.span.error("there is nothing to warp: no sample(...) has a position that depends on an unknown")
+    return tuple(dict.fromkeys(moved))
 
 
 @strategy
@@ -31,58 +58,73 @@ class Warping(Strategy):
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         super().__init__(energy, evaluate, options)
-        first, *more = (line for line in energy.relaxations if line.strategy == self.name)
+        line, *more = (line for line in energy.relaxations if line.strategy == self.name)
         if more:
             raise more[0].span.error("a model has one warping line; name all its unknowns there")
-        self.blocks = Blocks(energy, evaluate)
-        self.model = Linearised(self.blocks, first)
-        self.settings = Settings.read(first, self.model, evaluate, options)
-        self.pyramid = Pyramid(self.model, evaluate, self.settings.levels)
-        self.infeasible = next(filter(None, (solver.infeasible for solver in self._finest().solvers)), None)
+        check_method(options.method, METHODS, self.name)
+        self.blocks, moved = Blocks(energy, evaluate), _moved_axes(energy, line)
+        # Along a scan line the rows belong together, whereas frames that are merely stacked do not.
+        along = [axis for axis in energy.grid if axis in moved]
+        along += without(energy.grid[::-1], along)[: max(0, 2 - len(along))]
+        spatial = tuple(axis for axis in energy.grid if axis in along)
+        shrinking = (*spatial, *(axis for axis in without(moved, energy.grid) if not fixed_size(axis)))
+        self.coarsen = coarsen = Coarsen(self.blocks.chain.energy, evaluate, shrinking, spatial)
+        given = LineOptions([line], ["warps", "iterations", "median", "levels"], evaluate)
+        median = given.count("median", 5 if len(spatial) < 3 else 3, 1)
+        if median not in (widths := [w for w in (1, 3, 5, 7) if w ** len(spatial[-3:]) <= LARGEST_WINDOW]):
+            raise given.error("median", f"median must be one of {', '.join(map(str, widths))} here, not {median}")
+        levels = given.number("levels", math.inf, 1, whole=True)
+        if coarsen.obstacle and 1 < levels < math.inf:
+            raise coarsen.obstacle.error(f"{coarsen.obstacle} ties the model to its grid; use levels = 1")
+        self._warning = ""
+        if coarsen.obstacle and levels > 1:
+            self._warning = f"{coarsen.obstacle} ties the model to its grid, so there is no pyramid and only small "
+            self._warning += "motion is found; write levels = 1 if that is intended"
+        counts = given.count("warps", WARPS, 1), given.count("iterations", ITERATIONS, 1), median
+        self.model = WarpedModel(self.blocks, Linearise(coarsen.energy, coarsen.evaluate), spatial[-3:], *counts)
+        self.sizes = level_sizes(coarsen, moved, levels)
+        self._is_coarse = max(self._needs_digits(s.written.args[0]) for s in self.model.linearise.samples)
+        self._is_stuck = any(block.solver.infeasible for block in self.finest().blocks)
 
-    def _finest(self) -> Level:
+    def _needs_digits(self, picture: Node) -> bool:
+        low, high = self.coarsen.evaluate.least(picture), self.coarsen.evaluate.most(picture)
+        if not math.isfinite(high - low):
+            raise InputError(str(picture.error(f"{str(picture).strip()} is sampled, so it must be finite everywhere")))
+        return high > low and too_coarse(max(-low, high), high - low, self.options.tol)
+
+    def finest(self) -> Level:
         """Surveyed, but neither allocated nor compiled."""
-        evaluate = self.pyramid.evaluator(0, self.pyramid.finest)
-        start, cold = self.blocks.start(self.options.start), [dict[str, Array]() for _ in self.model.blocks]
-        return Level(self.model, self.settings, evaluate, start, cold, Monitor(self.options))
+        start = self.blocks.start(self.options.start)
+        return Level(self.model, self.coarsen.evaluate, start, [], self.options, Monitor(self.options))
 
     def explain(self) -> str:
-        model, settings = self.model, self.settings
-        lines = [f"Warping: {self.pyramid.describe()}; {settings.describe()}."]
-        lines += [f"  {sample.describe()}" for sample in model.samples]
-        lines.append("  Values and slopes are those of cubic interpolation at the present estimate; the slopes are 0")
-        lines.append("  where the position is outside. The energy is not convex, so the result has no lower bound.")
-        if model.obstacle:
-            lines.append(f"  {self._without_pyramid()}.")
-        return "\n".join([*lines, self._finest().explain()])
+        model, count = self.model, len(self.sizes)
+        first, last = (" x ".join(map(str, self.sizes[k].shape(self.coarsen.axes))) for k in (-1, 0))
+        levels = f"{count} levels, from {first} to {last}" if count > 1 else "one level"
+        median = f", with a median of width {model.median} between them" if model.median > 1 else ""
+        lines = [
+            *self.blocks.chain.then(self.coarsen).then(model.linearise).explain(),
+            f"Warping: {levels}; on each, {model.warps} warps of {model.iterations} iterations{median}.",
+            "  Values and slopes are those of cubic interpolation at the present estimate; the slopes are 0",
+            "  where the position is outside. The energy is not convex, so the result has no lower bound.",
+        ]
+        return "\n".join([*lines, *[f"  {self._warning}."] * bool(self._warning), self.finest().explain()])
 
     def kernels(self) -> list[Step]:
-        return self._finest().kernels()
+        return self.finest().kernels()
 
     def solve(self, monitor: Monitor) -> Outcome:
-        if self.infeasible:
-            return replace(self.blocks.outcome("infeasible", self.blocks.start(None)), reason=self.infeasible)
-        return self._descend(monitor, self.checkpoint.take())
+        options, start, saved = self.options, self.blocks.start(self.options.start), self.checkpoint.take()
+        if self._is_stuck:
+            nearest = self.blocks.projected(start, options, monitor)
+            if nearest.status == "infeasible":
+                return replace(self.blocks.outcome("infeasible", start), reason=nearest.reason)
+            start = {name: nearest.values[name] for name in start}
 
-    def _in(self, dtype: str) -> Warping:
-        twin = Warping(self.energy, self.evaluate, replace(self.options, dtype=dtype))
-        twin.checkpoint = self.checkpoint
-        return twin
+        def attempt(dtype: str) -> Outcome:
+            own = replace(options, dtype=dtype) if dtype == "float64" else options
+            pyramid = Pyramid(self.coarsen, self.sizes, start, options.start or {}, monitor)
+            return Warps(self.model, pyramid, own, monitor).solve(self.checkpoint, saved)
 
-    def _descend(self, monitor: Monitor, saved: State | None) -> Outcome:
-        if saved and saved["dtype"] and not self.options.dtype:
-            return self._in(saved["dtype"])._descend(monitor, saved)
-        try:
-            outcome = Descent(self.blocks, self.model, self.pyramid, self.settings, monitor).run(self.checkpoint, saved)
-        except OutOfRange as error:
-            if self.options.dtype:
-                raise InputError(f"{error}, which float32 cannot work with; use float64") from None
-            return self._in("float64")._descend(monitor, None)
-        if self.model.obstacle and not self.settings.levels:
-            return replace(outcome, reason=f"{self._without_pyramid()}; write levels = 1 if that is intended")
-        return outcome
-
-    def _without_pyramid(self) -> str:
-        return (
-            f"{self.model.obstacle} ties the model to its grid, so there is no pyramid and only small motion is found"
-        )
+        outcome = in_range(attempt, first_dtype(options, saved["dtype"] if saved else None, self._is_coarse), options)
+        return replace(outcome, reason=outcome.reason or self._warning)

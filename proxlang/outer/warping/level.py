@@ -3,188 +3,208 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxlang.engines.saddle.convex import ConvexSolver
-from proxlang.engines.saddle.measure import Measure
-from proxlang.engines.saddle.plan import plan_for
+from proxlang.engines.saddle.plan import Plan, plan_for
 from proxlang.engines.saddle.survey import check_data
-from proxlang.graph.axes import Array
+from proxlang.graph import ops
+from proxlang.graph.axes import Array, Axes
+from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
-from proxlang.outer.alternation.blocks import Values, inside
-from proxlang.outer.warping.linearised import Linearised, name_of
-from proxlang.outer.warping.settings import METHODS, Settings
+from proxlang.outer.blocks import Blocks
+from proxlang.outer.surrogate import Surrogate
 from proxlang.outer.warping.warp import Warp, live_slot, warp_steps
-from proxlang.run.checkpoint import State
+from proxlang.pipeline import convexified
+from proxlang.reduce.base import Values
+from proxlang.reduce.hold import Hold
+from proxlang.reduce.linearise import Linearise, summands
+from proxlang.rounding.nearest import inside
+from proxlang.run.checkpoint import State, named_state, restore_named
 from proxlang.run.monitor import Monitor
+from proxlang.run.options import Options
 
-# With no stopping test to go by, a method balances its steps by the distances travelled alone.
-_UNTESTED = Measure(*[math.nan] * len(fields(Measure)))
+METHODS = ("primal-dual", "restarted", "arrow-hurwicz")  # the others rely on a curvature that each warp changes
+
+
+@dataclass(frozen=True)
+class WarpedModel:
+    """What all levels share."""
+
+    blocks: Blocks  # that of the warped unknowns is the first
+    linearise: Linearise
+    window: Axes  # of the median
+    warps: int
+    iterations: int
+    median: int
+
+    @functools.cached_property
+    def energies(self) -> list[Energy]:
+        """Of each block. The first has the tangents of the samples, and the others their values."""
+        energies, linearise, start = [], self.linearise, self.blocks.start(None)
+        for k, names in enumerate(self.blocks.names):
+            others = {name: value for name, value in start.items() if name not in names}
+            own = Hold(linearise.at_values if k else linearise.energy, linearise.evaluate, others).energy
+            energies.append(replace(own, objective=ops.add(*(t for t in summands(own.objective) if t.unknowns))))
+        return energies
 
 
 class Level:
     """One solver for each block. It allocates and compiles only when it is `opened`."""
 
+    FORMAT = {"first": "_first_iteration", "warps": "warps"}
+
     def __init__(
         self,
-        model: Linearised,
-        settings: Settings,
+        model: WarpedModel,
         evaluate: Evaluator,
         start: Values,
         warm: Sequence[Values],
+        options: Options,
         monitor: Monitor,
     ) -> None:
-        """`start` holds the unknowns, and `warm` the duals and step scales of each block."""
-        self._model, self._settings, self._monitor, self._evaluate = model, settings, monitor, evaluate
-        start, self.solvers = self._feasible(start), list[ConvexSolver]()
-        for energy, own in zip(model.blocks, warm, strict=True):
-            solver = ConvexSolver(
-                energy, evaluate.having(start), replace(settings.options, start={**start, **own}), monitor
-            )
+        """`start` holds the unknowns, and `warm` the duals and step scales of each block, if there are any."""
+        self._model, self._monitor, self._evaluate = model, monitor, model.linearise.with_inputs(evaluate)
+        start, self.blocks = self._inside(start), list[Surrogate]()
+        for k, energy in enumerate(model.energies):
+            chain = convexified(energy, self._evaluate.having(start), changing=True)
+            block = Surrogate(chain, replace(options, start={**start, **(warm[k] if warm else {})}), monitor)
+            solver = block.solver
             solver.method_name = solver.method_name if solver.method_name in METHODS else METHODS[0]
             solver.options = replace(solver.options, method=solver.method_name)  # no handing over to another
-            self.solvers.append(solver)
-        self._warped, *self._others = self.solvers
-        self._first_iteration = monitor.iterations
-        self.error = math.inf  # of the latest measured stretch of iterations
-        self.warps = 0
+            self.blocks.append(block)
+        self._warped, *self._others = self.blocks
+        self._first_iteration, self.warps = monitor.iterations, 0
+        self._settling, self._is_linearised = 0, False  # in the last warp: the block, and whether it has its data
+        self.stuck = ""  # why a block had no feasible point at its last turn
 
     def state(self) -> State:
-        solvers = [solver.state() for solver in self.solvers]
-        return {"first": self._first_iteration, "error": self.error, "warps": self.warps, "solvers": solvers}
+        return {**named_state(self, self.FORMAT), "solvers": [block.solver.state() for block in self.blocks]}
 
-    def resume(self, saved: State) -> None:
-        """Call it before `opened`."""
-        self._first_iteration, self.error, self.warps = saved["first"], saved["error"], saved["warps"]
-        for solver, own in zip(self.solvers, saved["solvers"], strict=True):
-            solver.resume(own)
-
-    def _feasible(self, values: Values) -> dict[str, Array]:
+    def _inside(self, values: Values) -> dict[str, Array]:
         """Rounding may leave a bound by a last bit, and a weight such as `1 - u` must not turn negative."""
-        variables = (variable for energy in self._model.blocks for variable in energy.variables)
-        return {v.name: inside(v, values[v.name], self._evaluate) for v in variables}
+        return {v.name: inside(v, values[v.name], self._evaluate) for v in self._model.linearise.energy.variables}
 
-    def _planned(self) -> Warp:
-        solver = self._warped
-        return warp_steps(
-            plan_for(solver.saddle, solver.first_dtype), self._model, solver.method_name, self._settings.median
-        )
+    def _steps(self, plan: Plan | None = None) -> Warp:
+        model, solver = self._model, self._warped.solver
+        plan = plan or plan_for(solver.saddle, solver.first_dtype)
+        parts = model.linearise.samples, self._warped.terms, solver.method_name, model.window, model.median
+        return plan.build(warp_steps, *parts)
 
     def explain(self) -> str:
         lines = []
-        for solver in self.solvers:
-            names = ", ".join(variable.name for variable in solver.energy.variables)
-            lines += [f"Block {names}"] * bool(self._others) + [solver.explain()]
+        for names, block in zip(self._model.blocks.names, self.blocks, strict=True):
+            lines += [f"Block {', '.join(names)}"] * bool(self._others) + [block.explain()]
         if self._others:
             lines.append("On the host, in NumPy: the data that each block takes from the others after a warp")
-        if self._planned().refill is None:
+        if self._steps().refill is None:
             lines.append("On the host, in NumPy: the offsets and weights that follow from each warp")
         return "\n".join(lines)
 
     def kernels(self) -> list[Step]:
-        warp = self._planned()
-        iterations = (step for solver in self.solvers for step in solver.kernels())
-        return [*warp.sample, *(warp.refill or ()), *iterations, *warp.median]
+        warp = self._steps()
+        return [
+            *warp.sample,
+            *(warp.refill or ()),
+            *(s for block in self.blocks for s in block.kernels()),
+            *warp.median,
+        ]
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[None]:
+    def opened(self, saved: State | None = None) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            for solver in self.solvers:
-                stack.enter_context(solver)
-            session = self._warped.session
+            restore_named(self, self.FORMAT, saved or {}, retired=["error", "solvers"])
+            for k, block in enumerate(self.blocks):
+                block.solver.resume(saved and saved["solvers"][k])
+                stack.enter_context(block.solver)
+            session, tangents = self._warped.solver.session, self._warped.tangents
             with self._monitor.compiling():
-                self._warp = warp_steps(session.plan, self._model, self._warped.method_name, self._settings.median)
+                self.warp_steps = own = self._steps(session.plan)
             # Binding a program uploads its data, which must not overwrite what a warp has computed.
-            for steps in filter(None, (self._warp.sample, self._warp.refill, self._warp.median)):
+            for steps in filter(None, (own.sample, own.refill, own.median, tangents.linear, tangents.reweight)):
                 session.program(steps)
             yield
 
     def unknowns(self) -> dict[str, Array]:
-        return self._feasible({name: u for solver in self.solvers for name, u in solver.session.unknowns().items()})
+        return self._inside({name: u for block in self.blocks for name, u in block.solver.session.unknowns().items()})
 
-    def _sampled(self, slopes_too: bool) -> dict[str, Array]:
-        session = self._warped.session
-        session.run(self._warp.sample)
-        nodes = self._model.live if slopes_too else [sample.value for sample in self._model.samples]
-        return {name_of(node): session.get(live_slot(session.plan, node).block, planar=True) for node in nodes}
+    def sampled(self, slopes_too: bool) -> dict[str, Array]:
+        session = self._warped.solver.session
+        session.run(self.warp_steps.sample)
+        nodes = (node for s in self._model.linearise.samples for node in (s.live if slopes_too else [s.value]))
+        return {str(node): session.get(live_slot(session.plan, node).block, planar=True) for node in nodes}
 
-    def energy(self) -> float:
-        """Of this level's discretisation, with cubic samples."""
-        return self._evaluate.having(self.unknowns() | self._sampled(False)).number(self._model.objective)
-
-    def _update(self, solver: ConvexSolver, on_host: bool = False) -> None:
+    def _linearise(self, block: Surrogate, on_host: bool = False) -> None:
         """Gives a block the data that follows from the present values of all unknowns."""
-        is_warped, inputs = solver is self._warped, dict[str, Array]()
-        on_device = is_warped and not on_host and self._warp.refill is not None
+        solver, is_warped, inputs = block.solver, block is self._warped, dict[str, Array]()
+        refill = self.warp_steps.refill if is_warped and not on_host else None
         if self._others:
-            own = solver.session.plan.primals
-            inputs |= {name: value for name, value in self.unknowns().items() if name not in own}
-        if not on_device:
-            inputs |= self._sampled(slopes_too=is_warped)
+            inputs |= {name: u for name, u in self.unknowns().items() if name not in solver.session.plan.primals}
+        if refill is None:
+            inputs |= self.sampled(slopes_too=is_warped)
         if inputs:
             solver.rebind(inputs)
-            check_data(solver.saddle, solver.evaluate)
-        if on_device:
-            solver.session.run(self._warp.sample)
-            solver.session.run(self._warp.refill or ())
+            self.stuck = check_data(solver.saddle, solver.evaluate) or ("" if is_warped else self.stuck)
+        if refill is not None:
+            solver.session.run(self.warp_steps.sample)
+            solver.session.run(refill)
+        if block.terms:
+            block.touch()
+            solver.session.run(refill or ())  # the host has filled what depends on new weights from stale samples
+        if refill is not None:
             solver.scales.set(solver.scales.logarithms)
 
-    def _watched(self, solver: ConvexSolver) -> list[Array]:
-        """Positions are in pixels, whatever the units of the unknowns in them."""
-        values = solver.session.unknowns()
-        if solver is not self._warped:
-            return list(values.values())
-        evaluate = self._evaluate.having(values)
-        return [evaluate(node) for node in self._model.motions]
+    def _iterate(self, block: Surrogate) -> None:
+        block.iterate(self._model.iterations)
+        block.solver.method.observe(self._monitor.iterations - self._first_iteration, math.inf, None)
 
-    def _iterate(self, solver: ConvexSolver, measured: bool) -> None:
-        monitor, first = self._monitor, self._monitor.iterations
-        before = self._watched(solver) if measured else []
-        solver.advance(self._settings.iterations)
-        if measured:
-            moves = [np.abs(new - old).mean() for old, new in zip(before, self._watched(solver), strict=True)]
-            self.error = float(np.max(moves)) / (monitor.iterations - first)
-        solver.method.observe(monitor.iterations - self._first_iteration, math.inf, _UNTESTED)
-
-    def warp(self, measured: bool) -> None:
-        """Linearises, iterates and filters; then each other block has its turn."""
+    def warp(self) -> None:
         self.warps += 1
-        for solver in self.solvers:
-            self._update(solver)
-            self._iterate(solver, measured and solver is self._warped)
+        for block in self.blocks:
+            self._linearise(block)
+            self._iterate(block)
             if self._monitor.stop:
                 return
-            if solver is self._warped:
-                solver.session.run(self._warp.median)
+            if block is self._warped:
+                block.solver.session.run(self.warp_steps.median)
 
-    def _settle(self, solver: ConvexSolver) -> str:
-        monitor, tol, constrained = self._monitor, self._settings.options.tol, is_constrained(solver)
-        self._update(solver, on_host=constrained)  # the solver's own test reads data that only the host fills
-        while True:
-            self._iterate(solver, measured=True)
-            if constrained and self.error <= tol:
-                if monitor.stop:
-                    return monitor.stop
-                solver.converge(tol, limit=1, report=False)
-                self.error = max(self.error, solver.last.infeasibility)
-            if not math.isfinite(self.error):
-                return "diverged"
-            if status := "converged" if self.error <= tol else monitor.stop:
-                return status
+    def _watched(self, block: Surrogate) -> list[Array]:
+        """Positions are in pixels, whatever the units of the unknowns in them."""
+        values = block.solver.session.unknowns()
+        if block is not self._warped:
+            return [values[variable.name] for variable in block.chain.links[0].source.variables]
+        positions = (p for sample in self._model.linearise.samples for p in sample.positions if p.slope)
+        return list(map(self._evaluate.having(values), dict.fromkeys(p.moving for p in positions)))
 
-    def settle(self) -> str:
-        """The last warp, in which each block runs on to the tolerance. Returns the status."""
-        for solver in self.solvers:
-            if (status := self._monitor.stop or self._settle(solver)) != "converged":
-                return status
-        return "converged"
+    def settle(self) -> float:
+        """A stretch of the last warp, in which each block in turn runs on to the tolerance. Returns the error: how far
+        the last block has moved in an iteration, on average. It is NaN after an overflow."""
+        block, monitor = self.blocks[self._settling], self._monitor
+        tol, first = block.solver.options.tol, monitor.iterations
+        if not self._is_linearised:
+            self._linearise(block, on_host=_is_constrained(block))  # the solver's own test reads what the host fills
+        before = self._watched(block)
+        self._iterate(block)
+        moves = [np.abs(new - old).mean() for old, new in zip(before, self._watched(block), strict=True)]
+        error = float(np.max(moves)) / (monitor.iterations - first)
+        if error <= tol and _is_constrained(block):
+            block.judge(0)
+            error = max(error, block.solver.last.infeasibility)
+        self._is_linearised = not (error <= tol and block is not self.blocks[-1])
+        self._settling += not self._is_linearised
+        return (error if self._is_linearised else math.inf) if math.isfinite(error) else math.nan
+
+    def multipliers(self) -> dict[str, Array]:
+        """This ends the solvers."""
+        outcomes = (block.solver.outcome("converged") for block in self.blocks if _is_constrained(block))
+        return {name: multiplier for outcome in outcomes for name, multiplier in outcome.multipliers.items()}
 
 
-def is_constrained(solver: ConvexSolver) -> bool:
+def _is_constrained(block: Surrogate) -> bool:
     """Whether an iterate may be infeasible. Small steps then prove too little."""
-    return any(term.atom.describe().is_set for term in solver.saddle.duals)
+    return any(term.atom.describe().is_set for term in block.solver.saddle.duals)

@@ -17,12 +17,15 @@ from proxlang.graph.node import Node, walk
 from proxlang.kernel import expr
 from proxlang.kernel.expr import Expr, add_up, call, clip, coord, integer, lift, real, size, where
 from proxlang.kernel.form import Step, Store
-from proxlang.outer.warping.linearised import Linearised, MovingSample, Position, sampled, spacing
+from proxlang.outer.tangents import tangents
 from proxlang.outer.warping.median import median_filter
+from proxlang.reduce.concave import Concave
+from proxlang.reduce.linearise import MovingSample, Position, sampled
 from proxlang.split.affine import offset
 from proxlang.split.data import Slot
 from proxlang.split.flow import Forward, Steps
 from proxlang.split.layout import Component
+from proxlang.split.lowering import NoKernel, lower
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,10 @@ def _cubic(t: Expr) -> tuple[list[Expr], list[Expr]]:
 
 def _taps(out: Steps, position: Position, moving: Expr, at: Component) -> _Taps:
     axis = out.layout.name(sampled(position.axis))
-    step, total = 1 / read(out, spacing(position.axis), "factor", at), moving + read(out, position.fixed, "shift", at)
+    step = 1 / read(out, position.spacing, "factor", at)
     # Apart from the coordinate, a small displacement keeps all its digits.
     base = coord(out.layout.name(position.axis)) if position.relative else lift(0, "int")
-    distance = total * step if position.relative else total * step + (0.5 * step - 0.5)
+    distance = moving * step + read(out, position.fixed, "shift", at)
     low, high = real(-base), real(size(axis) - 1 - base)
     clamped = clip(distance, low, high)
     whole = call("floor", clamped)
@@ -86,7 +89,7 @@ def _linearised(out: Steps, forward: Forward, sample: MovingSample, at: Componen
     moves = {p: forward(p.moving, at) + read(out, offset(p.moving), "shift", at) for p in sample.positions}
     axes = {p: _taps(out, p, moves[p], at) for p in sample.positions}
     interpolate = functools.partial(_interpolated, lambda index: operand.at(index, inside=True), list(axes.values()))
-    # Outside the picture nothing is known, so the sample must not pull in any direction.
+    # Outside the picture nothing is known, so the sample must not push in any direction.
     inside = functools.reduce(operator.and_, (taps.inside for taps in axes.values()))
     slopes = {p.slope: where(inside, interpolate(axes[p]), 0.0) for p in sample.positions if p.slope}
     value = interpolate(None)
@@ -110,10 +113,6 @@ def live_slot(plan: Plan, node: Node) -> Slot:
     return plan.data.slot(node, "factor")
 
 
-class _NoKernel(Exception):
-    pass
-
-
 def _lowered(out: Steps, live: frozenset[Node], node: Node, at: Component) -> Expr:
     """An entry of a data node that the splitter has derived from live inputs."""
     op, layout = node.op, out.layout
@@ -125,22 +124,7 @@ def _lowered(out: Steps, live: frozenset[Node], node: Node, at: Component) -> Ex
         return _lowered(out, live, node.args[at[op.axis]], at)
     if isinstance(op, ops.Pick) and op.axes[0] in layout.lengths:
         return _lowered(out, live, node.args[0], {**at, op.axes[0]: op.position(layout.lengths[op.axes[0]])})
-    if isinstance(op, ops.Pow) and ops.literal(node.args[1]) == 2:
-        return _lowered(out, live, ops.mul(node.args[0], node.args[0]), at)
-    if op not in _ENTRYWISE:
-        raise _NoKernel
-    return _ENTRYWISE[op](*(_lowered(out, live, arg, at) for arg in node.args))
-
-
-_ENTRYWISE: dict[object, Callable[..., Expr]] = {
-    ops.Add(): lambda *terms: add_up(terms),
-    ops.Neg(): operator.neg,
-    ops.Mul(): operator.mul,
-    ops.Div(): operator.truediv,
-    ops.Compare(">"): lambda a, b: real(a > b),
-    ops.Where(): lambda test, then, otherwise: where(expr.equal(test, 0.0), otherwise, then),
-    ops.Broadcast(): lambda value: value,
-}
+    return lower(node, lambda arg: _lowered(out, live, arg, at))
 
 
 def _refilling(plan: Plan, live: frozenset[Node], slots: tuple[Slot, ...]) -> list[Step] | None:
@@ -148,30 +132,20 @@ def _refilling(plan: Plan, live: frozenset[Node], slots: tuple[Slot, ...]) -> li
     out = plan.steps("refill")
     try:
         stores = [Store(f, _lowered(out, live, slot.node, at)) for slot in slots for at, f in slot.block.parts]
-    except _NoKernel:
+    except NoKernel:
         return None
     out.emit("data", stores)
     return out.steps
 
 
-def _dependent_slots(plan: Plan, live: frozenset[Node], method: str) -> tuple[Slot, ...]:
-    """The data of the iteration that must follow each warp."""
-    steps, slot_of = (
-        [*plan.build(step_sizes).refresh, *plan.build(iteration, METHODS[method].variant)],
-        plan.data.slot_of,
-    )
-    slots = dict.fromkeys(slot_of[field] for step in steps for field in step.reads if field in slot_of)
-    written = {live_slot(plan, node) for node in live}
-    return tuple(slot for slot in slots if slot not in written and not live.isdisjoint(walk([slot.node])))
-
-
-def _warp(
-    plan: Plan, samples: tuple[MovingSample, ...], method: str, filtered: frozenset[str], axes: Axes, width: int
+def warp_steps(
+    plan: Plan, samples: tuple[MovingSample, ...], concave: tuple[Concave, ...], method: str, window: Axes, width: int
 ) -> Warp:
-    sample, live = _sampling(plan, samples), frozenset(node for sample in samples for node in sample.live)
-    refill = _refilling(plan, live, _dependent_slots(plan, live, method))
-    return Warp(sample, refill, median_filter(plan, filtered, axes, width))
-
-
-def warp_steps(plan: Plan, model: Linearised, method: str, median_width: int) -> Warp:
-    return plan.build(_warp, model.samples, method, model.displacements, model.spatial[-3:], median_width)
+    sampling, live = _sampling(plan, samples), frozenset(node for sample in samples for node in sample.live)
+    lines, slot_of = plan.build(tangents, concave), plan.data.slot_of
+    steps = [*plan.build(step_sizes).refresh, *plan.build(iteration, METHODS[method].variant)]
+    slots = dict.fromkeys(slot_of[f] for s in (*steps, *lines.linear, *lines.reweight) for f in s.reads if f in slot_of)
+    written = {live_slot(plan, node) for node in live}
+    dependent = tuple(slot for slot in slots if slot not in written and not live.isdisjoint(walk([slot.node])))
+    moving = frozenset[str]().union(*(sample.written.unknowns for sample in samples))
+    return Warp(sampling, _refilling(plan, live, dependent), median_filter(plan, moving, window, width))

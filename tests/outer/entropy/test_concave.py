@@ -1,6 +1,7 @@
 """DC programming for concave terms other than a discrete unknown's entropy."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -109,3 +110,49 @@ def test_a_negative_weight_makes_entropy_convex():
 def test_an_argument_must_stay_in_its_domain():
     with pytest.raises(InputError, match="concave only where u is at least 0"):
         bound("", "sum((u - f)^2) + entropy(u)")
+
+
+def test_a_vast_fall_that_ends_is_not_unbounded():
+    result = bound("", "sum((u - f)^2) - 1.2 * sum(u^2) + 1e-14 * sum(u^4)").solve(dtype="float64")
+    assert result.status == "converged"
+    assert np.abs(result["u"]) == pytest.approx(np.sqrt(0.1e14), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_chord_lies_below_its_term_in_exact_arithmetic(seed):
+    random = np.random.default_rng(seed)
+    low = random.choice([-1, 1]) * 10 ** random.uniform(0, 8)
+    high, w = low + random.random(), 10 ** random.uniform(-6, 6)
+    text = "param low, high, w, f\nvar u in [low, high]\nminimize w * (f * u - u^2)"
+    result = proxlang.compile(text).bind(low=low, high=high, w=w, f=low).solve(dtype="float64", max_iter=200)
+    least = min(Fraction(w) * (Fraction(low) - Fraction(end)) * Fraction(end) for end in (low, high))
+    assert Fraction(result.lower_bound) <= least
+
+
+@pytest.mark.parametrize("small", [1e-12, 3e-13, 7e-14])
+def test_the_margin_of_a_chord_covers_a_term_that_cancels_within_itself(small):
+    text = "param k\nvar u in [0, 1]\nminimize log(1 + k * u) / k - 2 * u"
+    result = proxlang.compile(text).bind(k=small).solve(dtype="float64", max_iter=200)
+    assert result.lower_bound <= -1 - small / 2
+
+
+@pytest.mark.parametrize(
+    ("penalty", "function"),
+    [
+        ("1 - exp(-abs(u) / w)", lambda t: 1 - np.exp(-t / 0.3)),
+        ("1 - exp(-u^2 / w^2)", lambda t: 1 - np.exp(-(t**2) / 0.09)),
+        ("u^2 / (w + u^2)", lambda t: t**2 / (0.3 + t**2)),
+        ("-1 / (w + abs(u))", lambda t: -1 / (0.3 + t)),
+        ("abs(u)^0.3", lambda t: t**0.3),
+        ("min(abs(u), w)", lambda t: np.minimum(t, 0.3)),
+        ("min(4 * u^2, w)", lambda t: np.minimum(4 * t**2, 0.3)),
+    ],
+)
+def test_any_concave_rising_function_of_a_norm_ends_at_a_local_minimum(penalty, function):
+    result = bound("", f"sum((u - f)^2) + 0.2 * sum({penalty})").solve(tol=1e-7)
+    near = result["u"] + np.linspace(-0.01, 0.01, 21)[:, None]
+    energies = (near - F) ** 2 + 0.2 * function(np.abs(near))
+    assert result.status == "converged"
+    assert result.energy == pytest.approx(energies[10].sum(), rel=1e-9)
+    assert np.all(energies[10] <= energies.min(axis=0) + 1e-5)
+    assert abs(result["u"][-1] - F[-1]) < 0.02  # a large value is hardly shrunk

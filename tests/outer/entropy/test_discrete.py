@@ -237,9 +237,9 @@ def test_an_impossible_volume_is_refused_with_the_range(volume):
         ("subject to 2.2 <= sum(u) <= 2.8", "at least 3 and at most 2"),
         ("subject to sum((x < 2) * u) == 7", "from 0 to 6, not 7"),
         ("relax u by entropy(grow = 2)", "did you mean 'growth'"),
-        ("relax u by entropy(growth = 0.5)", "growth must be from 1"),
+        ("relax u by entropy(growth = 0.5)", "growth must be a number from 1 to 100"),
         ("relax u by entropy(seed = -1)", "seed must be a whole number"),
-        ("relax u by entropy(seed = 2^20)", "from 0 to 65535"),
+        ("relax u by entropy(seed = 2^20)", "from 0 to 65,535"),
         ("output p = perimeter(u)", "onehot"),
     ],
 )

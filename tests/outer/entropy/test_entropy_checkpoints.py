@@ -85,7 +85,7 @@ def test_a_stop_at_every_test_changes_nothing(name, tmp_path):
 def test_a_stop_between_tests_changes_nothing(name, tmp_path, monkeypatch):
     problem = CASES[name][0]()
     whole = problem.solve()
-    monkeypatch.setattr("proxlang.run.monitor.BATCH_SECONDS", 0)
+    monkeypatch.setattr("proxlang.run.loop.BATCH_SECONDS", 0)
     monkeypatch.setattr("proxlang.run.monitor.HEARTBEAT", -1)
     result, stages = in_pieces(problem, tmp_path / "run", lambda calls, _: calls > whole.iterations // 37 + 2)
     assert "descend" in stages

@@ -18,16 +18,19 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array, Sizes, aligned, shown, without
 from proxlang.graph.call import Call, function
 from proxlang.graph.energy import Domain, Energy, Variable
-from proxlang.graph.node import Node, Op, Unknown, rewriter
+from proxlang.graph.evaluate import Evaluator
+from proxlang.graph.node import Node, Op, Unknown, rewriter, walk
 from proxlang.operators.differences import Grad
+from proxlang.reduce.base import Bound, Reduction
 
 MOST_LABELS = 10  # the kernels grow with the number of pairs
-MOST_STEPS = 4000
+MOST_STEPS, STEPS_PER_TEST = 4000, 20
+SHRINKAGE = 0.25  # the step of Douglas-Rachford, for demands of size 1; any value converges
 _FLOW_BOX = Domain(low=ops.const(-1), high=ops.ONE)
 
 
 def least_flow(demands: Array) -> Array:
-    """For each (labels, directions) matrix, the length of a flow that meets it; ADMM drives that to the least."""
+    """For each (labels, directions) matrix, the length of a flow that meets it; Douglas-Rachford makes it the least."""
     count = demands.shape[1]
     first, second = np.triu_indices(count, 1)
     incidence = np.eye(count)[:, first] - np.eye(count)[:, second]
@@ -40,13 +43,14 @@ def least_flow(demands: Array) -> Array:
     for step in range(1, MOST_STEPS + 1):
         # On vectors that add up to zero, the incidence matrix times its transpose is `count` times the identity.
         potentials = (demands - incidence @ state) / count
-        push = incidence.T @ potentials
-        flow = state + push
-        reflected = flow + push
-        state = reflected * (1 - 0.25 / np.maximum(np.linalg.norm(reflected, axis=2, keepdims=True), 0.25)) - push
-        if step % 20 == 0:
+        correction = incidence.T @ potentials
+        flow = state + correction
+        reflected = flow + correction
+        length = np.linalg.norm(reflected, axis=2, keepdims=True)
+        state = reflected * (1 - SHRINKAGE / np.maximum(length, SHRINKAGE)) - correction
+        if step % STEPS_PER_TEST == 0:
             lengths[active] = above = np.linalg.norm(flow, axis=2).sum(axis=1)
-            below = (potentials * demands).sum(axis=(1, 2)) / np.linalg.norm(push, axis=2).max(axis=1)
+            below = (potentials * demands).sum(axis=(1, 2)) / np.linalg.norm(correction, axis=2).max(axis=1)
             going = above - below > accuracy[active]
             active, state, demands = active[going], state[going], demands[going]
             if not active.size:
@@ -87,14 +91,28 @@ def _perimeter(call: Call) -> Node:
     return Node(Perimeter(labels, gradient.axes[-1]), [gradient], without(operand.axes, [labels]))
 
 
-def with_flows(energy: Energy, sizes: Sizes) -> Energy:
+class Flows(Reduction):
     """Each perimeter as a sum of norms in new unknowns. The flows to the first label follow from the others."""
-    flows: list[Variable] = []
 
-    def written_out(node: Node) -> Node | None:
+    bound = Bound.EXACT
+
+    @classmethod
+    def accepts(cls, energy: Energy) -> bool:
+        return any(isinstance(node.op, Perimeter) and node.unknowns for node in walk(energy.roots))
+
+    def __init__(self, energy: Energy, evaluate: Evaluator) -> None:
+        super().__init__(energy, evaluate)
+        self._flows: list[Variable] = []
+        rewritten = replace(energy, outputs=()).rewritten(rewriter(self._written_out))
+        self.energy = replace(rewritten, variables=(*energy.variables, *self._flows))
+
+    def describe(self) -> str:
+        return "Perimeter: the least total length of flows w between pairs of labels"
+
+    def _written_out(self, node: Node) -> Node | None:
         if not isinstance(node.op, Perimeter) or not node.unknowns:
             return None
-        labels, direction, count = node.op.labels, node.op.direction, sizes[node.op.labels]
+        labels, direction, count = node.op.labels, node.op.direction, self.evaluate.sizes[node.op.labels]
         if count > MOST_LABELS:
             raise node.error(
                 f"{node} takes at most {MOST_LABELS} labels, since its cost grows with their square, and there are "
@@ -104,11 +122,8 @@ def with_flows(energy: Energy, sizes: Sizes) -> Energy:
         between = []
         for i, j in itertools.combinations(left, 2):
             # A least flow has no cycles, so it stays in this box; the box keeps the dual bound finite.
-            flows.append(Variable(f"#w{len(flows) + 1}", (*node.axes, direction), _FLOW_BOX))
-            between.append(flows[-1].node)
+            self._flows.append(Variable(f"#w{len(self._flows) + 1}", (*node.axes, direction), _FLOW_BOX))
+            between.append(self._flows[-1].node)
             left[i], left[j] = ops.sub(left[i], between[-1]), ops.add(left[j], between[-1])
         lengths = [ops.Norm((direction,))(flow) for flow in (*left.values(), *between)]
         return ops.broadcast(ops.add(*lengths), node.axes)
-
-    rewritten = replace(energy, outputs=()).rewritten(rewriter(written_out))
-    return replace(rewritten, variables=(*rewritten.variables, *flows)) if rewritten.roots != energy.roots else energy

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 from proxlang.atoms.base import RULES, Known, Match, Requirement, Scalar, Traits
@@ -16,13 +16,15 @@ from proxlang.atoms.smooth import Smooth, x_log_x
 from proxlang.atoms.written import recognise_written
 from proxlang.errors import ModelError
 from proxlang.graph import ops
-from proxlang.graph.axes import without
+from proxlang.graph.axes import Axes
+from proxlang.graph.energy import Energy
 from proxlang.graph.node import Node, Unknown, rewriter, walk
-from proxlang.kernel.expr import Expr, clip, log, maximum
-from proxlang.split.terms import MOST_PARTS, Terms, peel
+from proxlang.graph.terms import MOST_PARTS, Addend, addends, peel
+from proxlang.kernel.expr import Expr, clip, log, maximum, minimum, where
+from proxlang.split.terms import Terms
 
-# A slope that is infinite at the end of its domain is taken this far inside. For a discrete unknown, the steeper
-# slope would pin boundaries where they are; its entropy is zero in the end either way.
+# A slope that is infinite at the end of its domain is taken this far inside, relative to the argument's size. For a
+# discrete unknown the steeper slope would pin boundaries where they are; its entropy is zero in the end either way.
 FLOOR, DISCRETE_FLOOR = 1e-6, 1e-3
 
 
@@ -37,6 +39,17 @@ class NegativeBinaryEntropy(Scalar):
 
     def slope(self, z: Expr, k: Known) -> Expr:
         return log(z / (1 - z))
+
+
+@dataclass(frozen=True)
+class NegativeTruncation(Scalar):
+    """Minus `min(k[0] * z, k[1])`."""
+
+    def value(self, z: Expr, k: Known) -> Expr:
+        return -minimum(k[0] * z, k[1])
+
+    def slope(self, z: Expr, k: Known) -> Expr:
+        return where(k[0] * z < k[1], -k[0], 0.0)
 
 
 @dataclass(frozen=True)
@@ -64,11 +77,11 @@ class Concave:
     def is_entropy(self) -> bool:
         return isinstance(self.f, NegativeEntropy | NegativeBinaryEntropy)
 
-    def slope(self, z: Expr, known: Known) -> Expr:
-        """Of f."""
+    def slope(self, z: Expr, known: Known, size: Expr) -> Expr:
+        """Of f. `size` is that of a typical argument."""
         if isinstance(self.f, NegativeBinaryEntropy):
             return self.f.slope(clip(z, self.floor, 1 - self.floor), known)
-        return self.f.slope(maximum(z, self.floor) if self.f.describe().half_line else z, known)
+        return self.f.slope(maximum(z, self.floor * size) if self.f.describe().half_line else z, known)
 
     def at(self, value: Node) -> Node:
         """The weighted node with data in the place of its argument, on no more axes than that takes."""
@@ -80,10 +93,6 @@ class Concave:
             return node.op(*map(replaced, node.args))
 
         return ops.mul(self.weight, replaced(self.node))
-
-
-def summed(node: Node, weight: Node) -> Node:
-    return ops.total(ops.mul(weight, node), node.axes)
 
 
 def entropy_term(entropy: Node, weight: Node) -> Concave:
@@ -118,28 +127,25 @@ def _is_convex(node: Node, weight: Node) -> bool:
     return all(_sign(term.weight) >= 0 for term, _ in terms.atoms)
 
 
-def _leaves(node: Node, weight: Node) -> Iterator[tuple[Node, Node]]:
-    """Nodes and weights whose products, summed over each node's axes, add up to the same."""
-    data, core = peel(node) if node.unknowns else (ops.ONE, node)
+def _is_entrywise_sum(node: Node) -> bool:
+    return isinstance(node.op, ops.Add) and bool(node.axes) and not node.affine
+
+
+def _as_squares(node: Node) -> Node | None:
     base = squared(node)
-    if node.affine:
-        parts = []
-    elif core != node:
-        parts = [(core, ops.mul(weight, data))]
-    elif isinstance(node.op, ops.Sum):
-        yield from _leaves(node.args[0], weight)
-        return
-    elif base is not None and isinstance(base.op, ops.Norm):
-        yield from _leaves(ops.square(base.args[0]).written_at(node.span), weight)
-        return
-    elif isinstance(node.op, ops.Add | ops.Broadcast) and not (node.axes and _is_convex(node, weight)):
-        parts = [(arg, weight) for arg in node.args]
-    else:
-        parts = []
-    for part, factor in parts:
-        yield from _leaves(part, ops.total(factor, without(node.axes, part.axes)))
-    if not parts:
-        yield node, weight
+    if base is None or not isinstance(base.op, ops.Norm):
+        return None
+    return ops.total(ops.square(base.args[0]).written_at(node.span), base.op.axes)
+
+
+def _leaves(node: Node, weight: Node = ops.ONE, axes: Axes = ()) -> Iterator[Addend]:
+    """A sum stays whole if it is convex, since a part of it need not be, as in `t^4 - t^3 + t^2`."""
+    for leaf in addends(node, weight, axes, whole=lambda n: n.affine or _is_entrywise_sum(n), rewrite=_as_squares):
+        if _is_entrywise_sum(leaf.node) and not _is_convex(leaf.node, leaf.weight):
+            for arg in leaf.node.args:
+                yield from _leaves(arg, leaf.weight, leaf.node.axes)
+        else:
+            yield leaf
 
 
 def _is_smooth(match: Match) -> bool:
@@ -159,8 +165,18 @@ def norm_in(argument: Node) -> tuple[Match, bool] | None:
     return (norm, base is not None) if norm and all(piece.node.affine for piece in norm.pieces) else None
 
 
+def _truncated(node: Node, weight: Node) -> Concave | None:
+    """`min(scale * norm, limit)`, or the same of a squared norm."""
+    limit, inner = sorted(node.args, key=lambda arg: bool(arg.unknowns))
+    scale, argument = peel(inner)
+    if limit.unknowns or not norm_in(argument):
+        return None
+    needed = Requirement(scale, f"it rises with {argument} only where {scale} is at least 0")
+    return Concave(node, weight, NegativeTruncation(), argument, parameters=(scale, limit), requirements=(needed,))
+
+
 def _of_a_norm(node: Node, weight: Node) -> Concave | None:
-    """A concave, rising function of a norm or its square, such as `log(1 + abs(t))`."""
+    """A concave, rising function of a norm or its square, such as `log(1 + abs(t))` or `-exp(-t^2)`."""
     argument = next((part for part in walk([node]) if not part.affine and norm_in(part)), None)
     if argument is None or argument == node:
         return None
@@ -173,9 +189,9 @@ def _of_a_norm(node: Node, weight: Node) -> Concave | None:
     entrywise = all(part == length or isinstance(part.op, ops.Entrywise) for part in walk([outer]) if part.unknowns)
     if outer.unknowns != length.unknowns or not (smooth and entrywise) or _is_convex(node, weight):
         return None
-    from proxlang.outer.entropy._rising import concave_and_rising  # sympy takes a while to load
+    from proxlang.reduce._rising import convex_and_falling  # sympy takes a while to load
 
-    match = concave_and_rising(outer, length)
+    match = convex_and_falling(outer, length)
     return _from_match(node, weight, match, argument) if match else None
 
 
@@ -187,6 +203,8 @@ def _read(node: Node, weight: Node) -> Concave | None:
         return None
     if isinstance(node.op, Entropy):
         return entropy_term(node, weight) if node.args[0].affine else None
+    if node.op == ops.MIN and (term := _truncated(node, weight)):
+        return term
     match = next(filter(None, (recognise(node) for recognise in RULES)), None)
     if match is None or not all(piece.node.affine for piece in match.pieces):
         match = recognise_written(node)
@@ -195,28 +213,24 @@ def _read(node: Node, weight: Node) -> Concave | None:
     return _from_match(node, weight, match, match.pieces[0].node) if _is_smooth(match) else None
 
 
-@functools.lru_cache(maxsize=64)
-def separate(objective: Node, _source: object) -> tuple[tuple[Node, ...], tuple[Concave, ...]]:
-    """Scalars that are left to the splitter, and the terms that are written with a concave sign.
+def separate(energy: Energy) -> tuple[tuple[Node, ...], tuple[Concave, ...]]:
+    """Scalars that are left to the splitter, and the terms that are written with a concave sign."""
+    return _separate(energy.objective, energy.objective.span and energy.objective.span.source)
 
-    `_source` keeps apart equal models from different files, whose errors point to different places.
-    """
+
+@functools.lru_cache(maxsize=64)
+def _separate(objective: Node, _source: object) -> tuple[tuple[Node, ...], tuple[Concave, ...]]:
+    """`_source` keeps apart equal models from different files, whose errors point to different places."""
     weights: dict[Node, Node] = {}
-    for count, (node, weight) in enumerate(_leaves(objective, ops.ONE)):
+    for count, leaf in enumerate(_leaves(objective)):
         if count > MOST_PARTS:
             return (objective,), ()
-        weights[node] = ops.add(weights.get(node, ops.ZERO), weight)
+        weights[leaf.node] = ops.add(weights.get(leaf.node, ops.ZERO), leaf.weight)
     rest, concave = [], []
     for node, weight in weights.items():
         term = _read(node, weight)
         if term and _sign(term.depth) > 0:
             concave.append(term)
         else:
-            rest.append(summed(node, weight))
+            rest.append(Addend(weight, node).total)
     return (tuple(rest), tuple(concave)) if concave else ((objective,), ())
-
-
-def with_weight_added(terms: tuple[Concave, ...], extra: Concave) -> tuple[Concave, ...]:
-    if all(term.node != extra.node for term in terms):
-        return (*terms, extra)
-    return tuple(replace(t, weight=ops.add(t.weight, extra.weight)) if t.node == extra.node else t for t in terms)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from proxlang.atoms.base import Match, Piece
 from proxlang.atoms.norms import Euclidean
 from proxlang.engines.saddle.plan import Plan, read
-from proxlang.kernel.expr import Expr, Field, add_up, maximum, rebuild
+from proxlang.kernel.expr import ONE, Expr, Field, add_up, maximum, rebuild
 from proxlang.kernel.form import Kernel, Step, Store, Total
-from proxlang.outer.entropy.concave import Concave, norm_in
-from proxlang.outer.entropy.surrogate import slope_name, slope_node
+from proxlang.reduce.concave import FLOOR, Concave, norm_in
+from proxlang.reduce.tangent import size_node, slope_node
 from proxlang.split.flow import Forward, Steps
 from proxlang.split.layout import Block, Component
 from proxlang.split.terms import make_term
@@ -45,14 +45,15 @@ def tangents(plan: Plan, concave: tuple[Concave, ...]) -> Tangents:
     for index, term in enumerate(concave):
         if term.argument.affine:
             out, block = linear, plan.data.slot(slope_node(index, term), "weight").block
-            slopes[slope_name(index)] = block
+            slopes[str(slope_node(index, term))] = block
         else:
             out, block = reweight, reweight.temporary(term.node.axes)
-            weights[slope_name(index)] = block
+            weights[str(slope_node(index, term))] = block
         stores = []
         for at, z in _arguments(plan, out, term):
             depth, known = _data(out, term, at)
-            stores.append(Store(block.field(at), -depth * term.slope(z, known)))
+            size = read(out, size_node(index), "parameter", at) if term.floor == FLOOR else ONE
+            stores.append(Store(block.field(at), -depth * term.slope(z, known, size)))
         out.emit("slope", stores)
     return Tangents(linear.steps, reweight.steps, slopes, weights)
 

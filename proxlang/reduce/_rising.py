@@ -1,4 +1,4 @@
-"""Shows with sympy that a function of a length is concave and rising."""
+"""Shows with sympy that a function of a length is convex and falling, or minus such a function."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import sympy
 from proxlang.atoms._symbolic import Written, analyse
 from proxlang.atoms.base import Match
 from proxlang.atoms.each import Each
-from proxlang.graph import ops
 from proxlang.graph.node import Node
 
 
@@ -17,10 +16,10 @@ def _falls(f: Written) -> bool:
     return bool(slope.is_nonpositive or sympy.factor(sympy.together(slope)).is_nonpositive)
 
 
-def concave_and_rising(node: Node, length: Node) -> Match | None:
-    """`node` as minus a convex, falling function of `length`."""
+def convex_and_falling(node: Node, length: Node) -> Match | None:
+    """`node` as plus or minus a convex, falling function of `length`."""
     match = analyse(node, length, radial=False)
-    if match and match.factor == ops.const(-1) and isinstance(match.atom, Each):
+    if match and isinstance(match.atom, Each):
         assert isinstance(match.atom.f, Written)
         return match if _falls(match.atom.f) else None
     return None

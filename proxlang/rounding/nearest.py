@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from proxlang.graph.axes import Array, Axes, aligned, without
+from proxlang.graph.energy import Variable
+from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.slab import Team
-from proxlang.outer.entropy.limits import Limits
-from proxlang.outer.entropy.selection import largest, ranked
+from proxlang.rounding.limits import Limits
+from proxlang.rounding.selection import largest, ranked
 
-PRICE_SWEEPS = 8
+PRICE_SWEEPS = 8  # a few bring the counts near their limits; single moves do the rest
 
 
 class _Groups:
@@ -30,10 +32,15 @@ class _Groups:
             self._slab.mend([(array, self._axes)])
 
 
-def binary(soft: Array, limits: Limits, threshold: float) -> Array:
-    """Ones above the threshold, and then as few changes as the volume needs."""
+def binary(soft: Array, limits: Limits, threshold: float = 0.5, count: int | None = None) -> Array:
+    """Ones above the threshold, or at the `count` largest values, and then as few changes as the volume needs."""
     preference, volume = limits.preference(soft), limits.volume
     ones = np.asarray(preference > threshold)
+    if count is not None:
+        whole = _Groups(limits, ())
+        whole.view(ones)[...] = largest(whole.view(preference), count, whole.team)
+        whole.mend(ones)
+        ones = np.asarray((ones | limits.never_zero) & ~limits.never_one)
     if volume is None:
         return ones
     groups = _Groups(limits, volume.kept)
@@ -42,8 +49,8 @@ def binary(soft: Array, limits: Limits, threshold: float) -> Array:
     for group in np.ndindex(volume.least.shape):
         own = (*group, ...)
         inside = ... if counted is None else counted[own]
-        count = groups.team.sum(np.count_nonzero(result[own][inside]))
-        if count != (wanted := np.clip(count, volume.least[group], volume.most[group])):
+        found = groups.team.sum(np.count_nonzero(result[own][inside]))
+        if found != (wanted := np.clip(found, volume.least[group], volume.most[group])):
             result[own][inside] = largest(values[own][inside], int(wanted), groups.team)
     groups.mend(ones)
     return ones
@@ -108,15 +115,18 @@ def onehot(soft: Array, limits: Limits) -> Array:
     return ones
 
 
-def nearest(soft: Array, limits: Limits, threshold: float = 0.5) -> Array:
-    return onehot(soft, limits) if limits.variable.domain.axis else binary(soft, limits, threshold)
+def nearest(soft: Array, limits: Limits) -> Array:
+    return onehot(soft, limits) if limits.variable.domain.axis else binary(soft, limits)
 
 
-def entropy_of(soft: Array, limits: Limits) -> float:
-    axes, total, is_binary = limits.variable.axes, 0.0, not limits.variable.domain.axis
-    # Label by label, as the solver hands it over: no copy then, and the same sum however it lies in memory.
-    planar = aligned(limits.slab.owned(soft, axes), axes, sorted(axes, key=lambda a: a != limits.variable.domain.axis))
-    for part in np.array_split(planar.ravel(), 1 + soft.size // (1 << 18)):
-        inner = part[(part > 0) & (part < 1)].astype(np.float64)
-        total -= sum(float(share @ np.log(share)) for share in (inner, 1 - inner)[: 1 + is_binary])
-    return float(limits.slab.among(axes).sum(total))
+def inside(variable: Variable, value: Array, evaluate: Evaluator) -> Array:
+    """A point of the unknown's domain, or of its hull, near `value`."""
+    low, high = (aligned(evaluate(end), end.axes, variable.axes) for end in (variable.domain.low, variable.domain.high))
+    if (np.isfinite(low).any() and (value < low).any()) or (np.isfinite(high).any() and (value > high).any()):
+        value = np.asarray(np.clip(value, low, high))
+    if variable.domain.axis:
+        value = np.broadcast_to(value, evaluate.sizes.shape(variable.axes))
+        along = variable.axes.index(variable.domain.axis)
+        shortfall = 1 - value.sum(along, keepdims=True)
+        value = (value + np.maximum(shortfall, 0) / value.shape[along]) / np.maximum(1 - shortfall, 1)
+    return value

@@ -13,16 +13,11 @@ from proxlang import backends
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import Field, coord, minimum, size, span, where
 from proxlang.kernel.form import Kernel, Store
+from proxlang.reduce.coarsen import centres
 from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
 
 # Each level is as sharp, in its own points, as a Gaussian of this deviation leaves a picture.
 BLUR = 0.7
-
-
-def centres(fine: int, count: int) -> Array:
-    """Where `count` cells have their centres, in the coordinates of `fine` cells that cover the same length."""
-    return (np.arange(count) + 0.5) * (fine / count) - 0.5
 
 
 def _taps(old: int, new: int) -> tuple[Array, Array]:
@@ -50,16 +45,16 @@ def _kernel(dtype: str, along_rows: bool) -> tuple[Kernel, Field, Field, Field]:
     return Kernel("resample", target.axes, dtype, (Store(target, total),)), source, first, weights
 
 
-def resampled(array: Array, shape: Sequence[int], options: Options, monitor: Monitor) -> Array:
+def resampled(array: Array, shape: Sequence[int], monitor: Monitor) -> Array:
     """In the precision of `array`, and with its axes in the same order in memory."""
     if not any(array.strides):  # one number all over
         return np.broadcast_to(array.flat[0], shape)
     order = sorted(range(array.ndim), key=lambda k: -abs(array.strides[k]))
-    result = _in_memory_order(array.transpose(order), [shape[k] for k in order], options, monitor)
+    result = _in_memory_order(array.transpose(order), [shape[k] for k in order], monitor)
     return result.transpose(np.argsort(order))
 
 
-def _in_memory_order(array: Array, shape: Sequence[int], options: Options, monitor: Monitor) -> Array:
+def _in_memory_order(array: Array, shape: Sequence[int], monitor: Monitor) -> Array:
     dtype = "float32" if array.dtype == np.float32 else "float64"
     # Along rows the kernel gathers, so that pass is given the fewer rows.
     dimensions = [k for k, length in enumerate(shape) if length != array.shape[k]]
@@ -69,7 +64,7 @@ def _in_memory_order(array: Array, shape: Sequence[int], options: Options, monit
         sizes = {"outer": math.prod(before), "old": old, "new": shape[k], "inner": math.prod(after)}
         kernel, source, *tables = _kernel(dtype, sizes["inner"] == 1)
         sizes["tap"] = len(weights)
-        with closing(backends.find(options.backend).workspace(sizes, 1)) as workspace:
+        with closing(backends.find(monitor.options.backend).workspace(sizes, 1)) as workspace:
             workspace.upload(source, array.reshape([sizes[axis] for axis in source.axes]))
             for field, values in zip(tables, (first, weights), strict=True):
                 workspace.upload(field, values)

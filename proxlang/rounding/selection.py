@@ -5,7 +5,7 @@ import numpy as np
 from proxlang.graph.axes import Array
 from proxlang.graph.slab import Team
 
-PIECE = 1 << 16
+PIECE = 1 << 16  # entries whose ties are listed at one time
 
 
 def _counts(team: Team, *masks: Array) -> list[int]:

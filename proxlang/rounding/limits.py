@@ -17,6 +17,7 @@ from proxlang.operators.summation import pick_as_sum
 from proxlang.split.affine import offset, pointwise
 
 WHOLE = 1e-9  # a product such as 0.3 * 100 is this close to the whole number meant, relatively
+FAR = np.float32(8)  # beyond any relaxed value, also with a label's price added
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,9 @@ class Limits:
         self.only_volume = True  # whether `volume` stands for all of `sums`
         if self.slab.axis and variable.domain.axis == self.slab.axis:
             raise variable.node.error(f"{variable.name} cannot run on MPI: its labels lie along the axis that is split")
-        for constraint in energy.constraints:
-            if constraint.excess.affine and constraint.excess.unknowns == {variable.name}:
-                self._add(constraint)
+        own = [constraint for constraint in energy.constraints if variable.name in constraint.excess.unknowns]
+        known = [c.excess.affine and len(c.excess.unknowns) == 1 and self._add(c) for c in own]
+        self.is_simple = all(known) and self.only_volume  # whether the nearest rounding is made to meet them all
         self._check_partition()
         volume = self.volume
         is_settled = volume is not None and volume.counted is None and self._team.all(volume.least == volume.most)
@@ -83,11 +84,12 @@ class Limits:
         axes = self.variable.axes
         return int(self.slab.among(axes).sum(np.count_nonzero(self.slab.owned(ones, axes))))
 
-    def _add(self, constraint: Constraint) -> None:
+    def _add(self, constraint: Constraint) -> bool:
+        """Returns whether it is of a form that is known here."""
         axes = self.variable.axes
         if form := pointwise(constraint.excess):
-            self.never_zero = self.never_zero | self._broken(constraint, form.shift)
-            self.never_one = self.never_one | self._broken(constraint, ops.add(form.scale, form.shift))
+            self.never_zero = self.never_zero | self._broken(constraint, form.shift, form.scale)
+            self.never_one = self.never_one | self._broken(constraint, ops.add(form.scale, form.shift), form.scale)
         elif found := _as_weighted_sum(constraint.excess):
             weight = ops.total(found[0], sorted(without(found[1], axes)))
             self.sums.append(WeightedSum(constraint, weight, tuple(axis for axis in axes if axis in found[1])))
@@ -97,12 +99,13 @@ class Limits:
                 raise written.error(
                     f"{written} cannot run on MPI: rounding there meets one volume, and no moment or second sum"
                 )
+        return bool(form or found)
 
-    def _broken(self, constraint: Constraint, excess: Node) -> Array:
-        worst = ops.largest(
-            ops.ABS(excess) if constraint.equality else excess, without(excess.axes, self.variable.axes)
-        )
-        return aligned(self._evaluate(worst) > WHOLE, worst.axes, self.variable.axes)
+    def _broken(self, constraint: Constraint, excess: Node, scale: Node) -> Array:
+        slack = ops.mul(ops.const(WHOLE), ops.ABS(scale))
+        excess = ops.sub(ops.ABS(excess) if constraint.equality else excess, slack)
+        worst = ops.largest(excess, without(excess.axes, self.variable.axes))
+        return aligned(self._evaluate(worst) > 0, worst.axes, self.variable.axes)
 
     def _merge(self, new: Volume | None) -> None:
         old = self.volume
@@ -136,13 +139,13 @@ class Limits:
         wanted = -aligned(evaluate(offset(excess)), offset(excess).axes, kept) / unit + 0.0
         wanted = np.where(np.isclose(np.rint(wanted), wanted, rtol=WHOLE, atol=0), np.rint(wanted), wanted)
         everywhere = np.broadcast_to(counted, self.shape)
-        room = sharing.sum((self.slab.owned(everywhere, axes) if sharing.ranks > 1 else everywhere).sum(axis=over))
+        capacity = sharing.sum((self.slab.owned(everywhere, axes) if sharing.ranks > 1 else everywhere).sum(axis=over))
         caps, floors = (form.constraint.equality | (sign * unit > 0) for sign in (1, -1))
         least = np.where(floors, np.maximum(np.ceil(wanted), 0), 0)
-        most = np.where(caps, np.minimum(np.floor(wanted), room), room)
+        most = np.where(caps, np.minimum(np.floor(wanted), capacity), capacity)
         if not np.all(least <= most):
             position = tuple(map(int, np.argwhere(~(least <= most))[0]))
-            allowed = f"{'a whole number ' * form.constraint.equality}from 0 to {room[position]:.0f}"
+            allowed = f"{'a whole number ' * form.constraint.equality}from 0 to {capacity[position]:.0f}"
             message = f"the volume of {self.variable.name} must be {allowed}, not {wanted[position]:.10g}"
             message += self._sizes.place(kept, position)
             raise InputError(str(excess.written_at(form.constraint.span).error(message)))
@@ -204,4 +207,4 @@ class Limits:
         """The relaxed values, with entries that have no choice moved far beyond all others."""
         if not (self.never_zero.any() or self.never_one.any()):
             return soft
-        return np.asarray(soft + np.float32(8) * self.never_zero - np.float32(8) * self.never_one)
+        return np.asarray(soft + FAR * self.never_zero - FAR * self.never_one)
