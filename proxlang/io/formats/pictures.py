@@ -31,8 +31,8 @@ _OPTIONS: dict[str, dict[str, object]] = {
     "WEBP": {"lossless": True, "exact": True},
 }
 _LONGEST_SIDE = {".jpg": 65500, ".jpeg": 65500, ".webp": 16383}
-_PNG_HEADER_BYTES = 33  # the signature and the first chunk
-_QUICK_PNG_BYTES = 2**22  # beyond this, zlib's search for matches would take longer than most solves
+_PNG_COLOUR_TYPES, _PNG_FILTER_UP, _PNG_CHUNK_BYTES = {1: 0, 2: 4, 3: 2, 4: 6}, 2, 2**20
+_QUICK_PNG_BYTES = 2**22  # beyond this, the search for matches takes a noticeable part of a run
 
 
 def _read(source: Source) -> Stored:
@@ -122,7 +122,7 @@ def _write(path: Path, output: Output) -> None:
         pixels = np.dstack([pixels, output.alpha])
     is_indexed = palette and output.suffix in (".png", ".bmp") and pixels.ndim == 2 and pixels.dtype == np.uint8
     if output.suffix == ".png" and not is_indexed:
-        path.write_bytes(_png(pixels, profile))
+        _write_png(path, pixels, profile)
         return
     from PIL import Image
 
@@ -132,20 +132,24 @@ def _write(path: Path, output: Output) -> None:
     image.save(path, name, **_OPTIONS.get(name, {}), **({"icc_profile": profile} if profile else {}))
 
 
-def _png(pixels: Array, profile: bytes | None) -> bytes:
-    """Through libpng, since Pillow has neither 16-bit colour nor a choice of filter."""
+def _write_png(path: Path, pixels: Array, profile: bytes | None) -> None:
+    """Pillow has no 16-bit colour, and libpng takes 13 times as long for a file that is 5 % smaller."""
     import imagecodecs
 
-    codec = imagecodecs.PNG
-    quick = {"level": 1, "strategy": codec.STRATEGY.RLE, "filter": codec.FILTER.UP}
-    data = bytes(
-        imagecodecs.png_encode(np.ascontiguousarray(pixels), **quick if pixels.nbytes > _QUICK_PNG_BYTES else {})
-    )
-    if not profile:
-        return data
-    body = b"iCCPICC Profile\0\0" + zlib.compress(profile)
-    chunk = struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
-    return data[:_PNG_HEADER_BYTES] + chunk + data[_PNG_HEADER_BYTES:]
+    rows, columns, channels = np.atleast_3d(pixels).shape
+    samples = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).reshape(rows, -1).view(np.uint8)
+    filtered = np.empty((rows, 1 + samples.shape[1]), np.uint8)
+    filtered[:, 0], filtered[0, 1:] = _PNG_FILTER_UP, samples[0]
+    np.subtract(samples[1:], samples[:-1], out=filtered[1:, 1:])
+    data = memoryview(imagecodecs.deflate_encode(filtered, level=1 if filtered.size > _QUICK_PNG_BYTES else 7))
+    chunks = [(b"IHDR", struct.pack(">IIBB3x", columns, rows, 8 * pixels.itemsize, _PNG_COLOUR_TYPES[channels]))]
+    chunks += [(b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))] if profile else []
+    parts = ((b"IDAT", data[start : start + _PNG_CHUNK_BYTES]) for start in range(0, len(data), _PNG_CHUNK_BYTES))
+    with path.open("xb") as file:
+        file.write(b"\x89PNG\r\n\x1a\n")
+        for name, body in (*chunks, *parts, (b"IEND", b"")):
+            check = zlib.crc32(body, zlib.crc32(name))
+            file.writelines([struct.pack(">I", len(body)), name, body, struct.pack(">I", check)])
 
 
 def require_plane(output: Output, channel_counts: tuple[int, ...] | range) -> None:
