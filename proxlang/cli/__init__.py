@@ -62,7 +62,7 @@ def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
         require_same(team, {"the command": (call.command, call.help_text)})
     if team.ranks > 1:
         interrupts.defer()  # the ranks must agree on when to stop
-        if call.command in ("demo", "reconstruct"):
+        if call.command in ("demo", "reconstruct", "sweep", "fit"):
             raise InputError(f"proxc {call.command} cannot run on MPI; proxc run can. {SEPARATE}")
     if call.help_text is not None:
         describing.show_help(call)
@@ -70,6 +70,10 @@ def _dispatch(argv: Sequence[str], interrupts: Interrupts) -> ExitStatus:
         return solving.run(call, interrupts, team)
     elif call.command == "demo":
         return solving.demo(call, interrupts)
+    elif call.command in ("sweep", "fit"):
+        from proxlang.cli import tuning
+
+        return (tuning.sweep if call.command == "sweep" else tuning.fit)(call, interrupts)
     elif call.command == "reconstruct":
         from proxlang.cli.reconstructing import reconstruct  # SciPy would slow every other command
 

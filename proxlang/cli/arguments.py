@@ -10,6 +10,8 @@ from proxlang.errors import InputError, suggestion
 
 _SUMMARIES = {
     "run": "solve a model and write its results",
+    "sweep": "solve over a range of one or two params, and write a page to compare the results",
+    "fit": "find the best values of some params, from a reference or from the noisy data alone",
     "demo": "run a bundled model on its bundled sample and write a picture of the result",
     "reconstruct": "make a mesh for each frame of calibrated pictures",
     "list": "list the bundled models",
@@ -45,11 +47,31 @@ _ABOUT_INPUTS: dict[str, dict[str, Any]] = {
     },
     "--axes": {"action": "append", "metavar": "NAME=AXES", "help": "the order of an array's axes, as in f=c,y,x"},
 }
+_TUNING: dict[str, dict[str, tuple[str, str]]] = {
+    "sweep": {
+        "--over": (
+            "NAME=LOW:HIGH:COUNT",
+            "values in equal ratios, or a list as in lam=0,0.1,0.5; twice for two params",
+        ),
+        "--target": ("[NAME=]FILE", "a reference for the result, which adds PSNR and SSIM"),
+        "-o": ("[NAME=]FILE.html", "the page; without NAME, of the first output or else the first var"),
+    },
+    "fit": {
+        "--target": ("[NAME=]FILES", "a reference for a result; with --each, a folder or quoted pattern"),
+        "--noise": (
+            "NAME=SIGMA|auto",
+            "fit to the noisy input alone; SIGMA is on the model's scale, 0 to 1 for an image",
+        ),
+        "--each": ("NAME=FILES", "fit to all files of a folder or quoted pattern together"),
+    },
+}
 _SOLVING = ("--tol", "--max-iter", "--time-limit", "--method", "--backend", "--dtype", "--threads")
 _SETTINGS = "voxels=128 along the long side, box=X,Y,Z,X,Y,Z, volume= in world units, threshold=0.19, lam=1, theta=0.1"
 # The commands that take NAME=VALUE, and the flags that each hands on as keywords.
 _FLAGS = {
     "run": _SOLVING,
+    "sweep": _SOLVING,
+    "fit": _SOLVING,
     "reconstruct": _SOLVING,
     "check": (),
     "explain": ("--method", "--backend"),
@@ -71,6 +93,10 @@ class Call:
     checkpoint: str | None = None
     ranges: list[str] = field(default_factory=list)
     axes: list[str] = field(default_factory=list)
+    over: list[str] = field(default_factory=list)
+    targets: list[str] = field(default_factory=list)
+    noise: list[str] = field(default_factory=list)
+    free: list[str] = field(default_factory=list)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -95,7 +121,10 @@ def parse(argv: Sequence[str]) -> Call:
     if unknown:
         parser.error(f"unexpected argument '{unknown[0]}'{suggestion(unknown[0], flags)}")
     given = vars(namespace)
-    model, assignments = _model_and_assignments([*filter(None, [given.get("model")]), *given.get("assignments", [])])
+    words = [*filter(None, [given.get("model")]), *given.get("assignments", [])]
+    free = given.get("free") or []  # it takes all words up to the next flag, and so any NAME=VALUE that follows
+    model, assignments = _model_and_assignments(words + [word for word in free if "=" in word])
+    given["free"] = [name for word in free if "=" not in word for name in word.split(",")]
     if command not in _FLAGS and assignments:
         parser.error(f"unexpected argument '{assignments[0]}'")
     if command == "reconstruct" and not (model or given["help"]):
@@ -106,9 +135,11 @@ def parse(argv: Sequence[str]) -> Call:
         parser.error("give a MODEL: a .prox file or a name from `proxc list`")
     keywords = {name: given[name] for name in (flag[2:].replace("-", "_") for flag in flags) if given[name] is not None}
     help_text = parser.format_help() if given["help"] else None
-    common = given.get("output") or [], keywords, given.get("json", False), help_text
+    common = given.get("output") or given.get("o") or [], keywords, given.get("json", False), help_text
     call = Call(command, model, assignments, *common, report=given.get("report"), checkpoint=given.get("checkpoint"))
-    return replace(call, each=given.get("each") or [], ranges=given.get("range") or [], axes=given.get("axes") or [])
+    lists = {"ranges": "range", "targets": "target"} | {key: key for key in ("each", "axes", "over", "noise", "free")}
+    repeated: dict[str, Any] = {name: given.get(flag) or [] for name, flag in lists.items()}
+    return replace(call, **repeated)
 
 
 def _with_signed_ranges(words: list[str]) -> list[str]:
@@ -151,7 +182,11 @@ def _parser_for(command: str) -> _Parser:
     if command in _FLAGS and command != "reconstruct":
         for flag, settings in _ABOUT_INPUTS.items():
             parser.add_argument(flag, **settings)
-    if command in ("run", "reconstruct"):
+    if command == "fit":
+        parser.add_argument("--free", action="extend", nargs="+", metavar="NAME", help="the params to find")
+    for flag, (metavar, meaning) in _TUNING.get(command, {}).items():
+        parser.add_argument(flag, action="append", metavar=metavar, help=meaning)
+    if command in ("run", "reconstruct", "fit"):
         parser.add_argument("--separate", action="store_true", help="under mpiexec or srun, be a job of its own")
         parser.add_argument("--json", action="store_true", help="print the outcome as one JSON object")
     for flag in _FLAGS.get(command, ()):
@@ -164,6 +199,8 @@ def _parser_for(command: str) -> _Parser:
 def _usage(command: str) -> str:
     operands = {
         "run": "MODEL [NAME=VALUE]... [-o [NAME=]FILE]... [options]",
+        "sweep": "MODEL [NAME=VALUE]... --over NAME=LOW:HIGH:COUNT [--target FILE] -o FILE.html [options]",
+        "fit": "MODEL [NAME=VALUE]... --free NAME... (--target FILES | --noise NAME=SIGMA|auto) [options]",
         "demo": "[MODEL] [-o FILE]",
         "reconstruct": "CAMERAS... [NAME=VALUE]... -o FILE.ply [options]",
         "list": "",

@@ -74,6 +74,12 @@ def _check_paths(jobs: list[Job], may_replace_inputs: bool) -> None:
                 raise InputError(f"cannot write '{job.report}': {cause_of(error)}") from None
 
 
+def files_for(source: str) -> list[str]:
+    """Those of a folder or a pattern, or the one file."""
+    source = os.path.expanduser(source)
+    return list(map(str, files_of(glob.escape(source) if os.path.isfile(source) else source)))
+
+
 def _file_lists(model: Model, call: Call, taken: Mapping[str, object]) -> dict[str, list[str]]:
     names, lists = [declared.name for declared in model.inputs], dict[str, list[str]]()
     for assignment in call.each:
@@ -84,8 +90,7 @@ def _file_lists(model: Model, call: Call, taken: Mapping[str, object]) -> dict[s
             raise InputError(f"the model has no input '{name}'{suggestion(name, names)}")
         if name in lists or name in taken:
             raise InputError(f"{name} is given twice")
-        source = os.path.expanduser(source)
-        lists[name] = list(map(str, files_of(glob.escape(source) if os.path.isfile(source) else source)))
+        lists[name] = files_for(source)
         if not lists[name]:
             raise InputError(f"--each {assignment}: there are no such files")
     if len({len(files) for files in lists.values()}) > 1:

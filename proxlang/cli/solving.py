@@ -16,7 +16,7 @@ from proxlang.cli.interrupts import Interrupts
 from proxlang.cli.jobs import Job, plan
 from proxlang.cli.progress import ProgressBar
 from proxlang.errors import InputError, ProxError
-from proxlang.graph.axes import PART, from_parts, shown
+from proxlang.graph.axes import PART, Axes, from_parts, shown
 from proxlang.graph.slab import Team
 from proxlang.io import check_output, write_result
 from proxlang.io.atomic import replacing
@@ -24,7 +24,7 @@ from proxlang.io.complaints import cause_of
 from proxlang.mpi.agreement import require_same
 from proxlang.mpi.results import write_slabs
 
-_FAILURES = {
+FAILURES = {
     "infeasible": "no point meets the constraints",
     "unbounded": "the energy has no lower limit",
     "diverged": "the iteration diverged",
@@ -33,9 +33,8 @@ _FAILURES = {
 _SHEET_AXES = ("y", "x", "c")
 
 
-def _write_report(path: str, problem: Problem, result: Result, options: Mapping[str, Any]) -> None:
-    from proxlang.display.pages import report
-
+def shown_inputs(problem: Problem) -> dict[str, tuple[Any, Axes, str]]:
+    """The value, the axes and a remark for each input that was given, and for each number."""
     inputs, origins = {}, problem._origins
     for declared in problem._energy.inputs:
         if declared.name in origins or not declared.axes:
@@ -47,9 +46,18 @@ def _write_report(path: str, problem: Problem, result: Result, options: Mapping[
                 axes,
                 remark,
             )
+    return inputs
+
+
+def _write_report(path: str, problem: Problem, result: Result, options: Mapping[str, Any]) -> None:
+    from proxlang.display.pages import report
+
     explanation = problem.explain(**{key: options[key] for key in ("method", "backend") if key in options})
     motions = {name: problem._binding.lineage(name).is_motion for name in result}
-    page = report(problem._syntax, inputs, result, explanation, motions)
+    write_page(path, report(problem._syntax, shown_inputs(problem), result, explanation, motions))
+
+
+def write_page(path: str, page: str) -> None:
     try:
         with replacing(Path(path).expanduser()) as file:
             file.write(page.encode(errors="backslashreplace"))
@@ -78,7 +86,7 @@ def _run_job(model: Model, job: Job, call: Call, interrupts: Interrupts, team: T
         result = solve(problem, call.keywords | {"checkpoint": job.checkpoint}, interrupts)
         if call.json:
             result = replace(result, multipliers=problem._whole_multipliers(result))
-        if result.status in _FAILURES:
+        if result.status in FAILURES:
             return result, []
         for path, name in job.outputs.items():
             write_slabs(problem._slab, path, result[name], shapes[name][0], lineages[name], name)
@@ -102,7 +110,7 @@ def _run_each(model: Model, jobs: Sequence[Job], call: Call, interrupts: Interru
             worst = ExitStatus.BAD_CALL
         else:
             runs.append({"inputs": job.files, **(result.summary() if call.json else {})})
-            worst = max(worst, ExitStatus.NO_SOLUTION) if result.status in _FAILURES else worst
+            worst = max(worst, ExitStatus.NO_SOLUTION) if result.status in FAILURES else worst
             if not call.json:
                 terminal.say(outcome.as_line(result, label, written))
         if team.any(interrupts.requested):
@@ -142,7 +150,7 @@ def demo(call: Call, interrupts: Interrupts) -> ExitStatus:
     model = proxlang.load(problems.path(name))
 
     result = solve(model.bind(**chosen.inputs), chosen.options, interrupts)
-    written = [] if result.status in _FAILURES else paths
+    written = [] if result.status in FAILURES else paths
     panels = list(chosen.panels(result)) if written else []
     if written and (rival := chosen.rival) and not interrupts.requested:
         panels += rival.panels(solve(model.bind(**rival.inputs), rival.options, interrupts))
@@ -170,7 +178,7 @@ def solve(problem: Problem, options: Mapping[str, Any], interrupts: Interrupts) 
 
 
 def exit_status(result: Result, interrupts: Interrupts) -> ExitStatus:
-    if result.status in _FAILURES:
-        terminal.complain(f"error: {_FAILURES[result.status]}; nothing was written")
+    if result.status in FAILURES:
+        terminal.complain(f"error: {FAILURES[result.status]}; nothing was written")
         return ExitStatus.NO_SOLUTION
     return ExitStatus.INTERRUPTED if interrupts.requested or result.status == "interrupted" else ExitStatus.SUCCESS

@@ -72,7 +72,7 @@ def _range(text: str) -> tuple[float, float] | str:
     return low, high
 
 
-def destinations(model: Model, outputs: Sequence[str]) -> dict[str, str]:
+def destinations(model: Model, outputs: Sequence[str], flag: str = "-o") -> dict[str, str]:
     """The name of the result for each path."""
     results: dict[str, str] = {}
     for output in outputs:
@@ -81,9 +81,9 @@ def destinations(model: Model, outputs: Sequence[str]) -> dict[str, str]:
             name, path = next(iter(model.results)), output
         if name not in model.results:
             hint = suggestion(name, model.results) or f"; its results are {', '.join(model.results)}"
-            raise InputError(f"-o {output}: the model has no result '{name}'{hint}")
+            raise InputError(f"{flag} {output}: the model has no result '{name}'{hint}")
         if not path:
-            raise InputError(f"-o {output} names no file")
+            raise InputError(f"{flag} {output} names no file")
         if os.path.realpath(path) in map(os.path.realpath, results):
             raise InputError(f"'{path}' is named as an output twice")
         results[path] = name

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import base64
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
@@ -13,20 +15,29 @@ from proxlang.graph.axes import Axes
 from proxlang.run.result import Result
 from proxlang.syntax.tree import Module
 
-_HEAD = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
+_STYLE = """
 :root { color-scheme: light dark }
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 1400px; margin: 2em auto; padding: 0 1em }
 h1, h2 { font-weight: 600; overflow-wrap: anywhere } h2 { margin-top: 1.6em; font-size: 1.15em }
 td, th { padding: 0.15em 1em 0.15em 0; text-align: left } th { font-weight: 400; opacity: 0.7 }
 math { font-size: 1.25em } .energy td { padding-block: 0.4em } pre { overflow-x: auto; background: #8881; padding: 1em }
-</style>
 """
 
 
-def _row(parts: Iterable[str]) -> str:
+def head(style: str = "", script: str = "") -> str:
+    """The page may load nothing, and run no script but this one."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'" + f"; script-src 'sha256-{digest}'" * bool(
+        script
+    )
+    return (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n<style>{_STYLE}{style}</style>\n'
+    )
+
+
+def row(parts: Iterable[str]) -> str:
     return f'<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: start">{"".join(parts)}</div>'
 
 
@@ -50,7 +61,7 @@ def _results(result: Result, role: str, motions: Mapping[str, bool | None]) -> l
 
 
 def result_html(result: Result) -> str:
-    return _row([*_results(result, "", {}), *_outcome(result)[:2]])
+    return row([*_results(result, "", {}), *_outcome(result)[:2]])
 
 
 def model_html(module: Module) -> str:
@@ -74,10 +85,10 @@ def report(
     arrays = [figure(name, value, axes, result._grid, remark) for name, (value, axes, remark) in inputs.items() if axes]
     return "\n".join(
         [
-            f"{_HEAD}<title>{escape(source.name)}</title><h1>{escape(source.name)}</h1>",
+            f"{head()}<title>{escape(source.name)}</title><h1>{escape(source.name)}</h1>",
             model_html(module) + _table(numbers),
-            "<h2>Inputs and results</h2>" + _row([*arrays, *_results(result, "result", motions or {})]),
-            "<h2>Convergence</h2>" + _row(_outcome(result)),
+            "<h2>Inputs and results</h2>" + row([*arrays, *_results(result, "result", motions or {})]),
+            "<h2>Convergence</h2>" + row(_outcome(result)),
             f"<h2>How it was solved</h2><pre>{escape(explanation)}</pre>",
             f"<h2>The model</h2><pre>{escape(source.text)}</pre></html>\n",
         ]

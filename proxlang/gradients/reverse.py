@@ -112,7 +112,7 @@ def _pulled_back(node: Node, position: int, cotangent: Node) -> Node:
         return Node(Adjoint(op), [whole, *node.args[1:]], argument.axes)
     if isinstance(op, Slide):
         return Node(KernelGradient(op.axes), [node.args[0], whole], argument.axes)
-    is_option = isinstance(op, Staged) and not isinstance(op, MatrixProduct) and not argument.axes
-    if isinstance(op, Sample) or is_option:
+    is_geometry = isinstance(op, Staged) and not isinstance(op, MatrixProduct)  # such as an angle for each view
+    if isinstance(op, Sample) or (is_geometry and set(argument.axes) <= set(without(node.axes, node.args[0].axes))):
         return summed(by_differences(node, position))
     raise _NoDerivative

@@ -16,6 +16,8 @@ from proxlang.problem import Problem
 from proxlang.tuning.losses import Loss, ToReference, from_noise
 from proxlang.tuning.trials import check_params
 
+FLAT = 5e-3  # of the loss, or 0.02 dB: solves of one problem from different starts differ by less
+
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
@@ -138,6 +140,6 @@ def _best(trials: Sequence[Fit], status: str) -> Fit:
         raise InputError(f"the model has no solution at any value of {names} that was tried; give another start")
     if status == "max_iter":
         warnings.warn(f"the search has not settled after {len(trials)} trials", ProxWarning, stacklevel=4)
-    elif status == "converged" and all(trial.loss == best.loss for trial in trials):
+    elif status == "converged" and all(trial.loss - best.loss <= FLAT * abs(best.loss) for trial in trials):
         warnings.warn(f"the loss was the same at every value of {names} that was tried", ProxWarning, stacklevel=4)
     return replace(best, solves=trials[-1].solves, status=status)

@@ -10,33 +10,43 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from proxlang.graph.axes import Array
 
-PATCH = 64  # points; a photograph's patches of 8 x 8 leave many of their dimensions to the noise alone
-MOST_PATCHES = 60_000  # enough to place the level to half a percent
-PATCHES_PER_DIMENSION = 20  # with fewer, the eigenvalues of pure noise spread too far
+PATCH = 64  # points: 8 x 8 in a picture, as in JPEG
+MOST_PATCHES = 100_000  # enough to place the level to about a percent
+FLATTEST = 0.15  # the share of the patches that is used; fewer have less texture, and scatter more
+CLEAR = 2.5  # noise levels between a patch's mean and a value at which noise is cut off
 
 
 def saturated(values: Array) -> Array:
     """Where a sensor or a file may have cut the noise off."""
-    return np.asarray((values == np.nanmin(values)) | (values == np.nanmax(values)))
+    return np.asarray((values == values.min()) | (values == values.max()))
 
 
 def noise_level(values: Array, along: Sequence[int]) -> float:
-    """The standard deviation, after Chen, Zhu and Heng (ICCV 2015). `along` are the dimensions of the grid.
+    """The standard deviation, after Ponomarenko, Lukin, Zriakhov, Kaarna and Astola (2007). `along` is the grid.
 
-    The picture lifts only the largest eigenvalues of the patches' covariance. The others scatter evenly about the
-    variance of the noise, so the largest are dropped until the mean of the rest is no longer above their median.
+    White noise is independent from one cosine of a patch to the next. So the patches with the least power in their low
+    frequencies are flat but have ordinary noise, which is then all that their high frequencies hold.
     """
-    side = max(2, round(min(PATCH, values.size / PATCHES_PER_DIMENSION) ** (1 / len(along))))
-    shape = [min(side, length) if k in along else length if length <= 3 else 1 for k, length in enumerate(values.shape)]
-    windows, cut = (sliding_window_view(array, shape) for array in (values, saturated(values) | ~np.isfinite(values)))
-    count, dimension = math.prod(windows.shape[: values.ndim]), math.prod(shape)
-    chosen = np.unravel_index(np.random.default_rng(0).permutation(count)[:MOST_PATCHES], windows.shape[: values.ndim])
-    patches, is_cut = (array[chosen].reshape(-1, dimension) for array in (windows, cut))
-    is_kept = ~is_cut.any(axis=1)
-    if is_kept.sum() < PATCHES_PER_DIMENSION * dimension:
-        is_kept = np.isfinite(patches).all(axis=1)
-    if is_kept.sum() < 2:
+    from scipy.fft import dctn
+
+    shape = [min(round(PATCH ** (1 / len(along))), values.shape[k]) for k in along]
+    windows = sliding_window_view(values, shape, tuple(along))  # type: ignore[call-overload]
+    places = windows.shape[: values.ndim]
+    chosen = np.random.default_rng(0).choice(math.prod(places), min(MOST_PATCHES, math.prod(places)), replace=False)
+    patches = windows[np.unravel_index(chosen, places)].astype(float)
+    power = np.square(dctn(patches, axes=range(1, patches.ndim), norm="ortho")).reshape(len(patches), -1)
+    frequency = np.mean([k.ravel() / max(n - 1, 1) for k, n in zip(np.indices(shape), shape, strict=True)], axis=0)
+    is_high = frequency > 0.5
+    if not is_high.any():
         return math.nan
-    variances = np.atleast_1d(np.linalg.eigvalsh(np.atleast_2d(np.cov(patches[is_kept], rowvar=False))))
-    rests = (variances[:kept] for kept in range(len(variances), 0, -1))
-    return math.sqrt(max(0.0, next(rest.mean() for rest in rests if rest.mean() <= np.median(rest))))
+    order = np.argsort(power[:, ~is_high & (frequency > 0)].sum(axis=1))
+    variances, means = power[:, is_high].mean(axis=1)[order], patches.reshape(len(patches), -1).mean(axis=1)[order]
+
+    def level(kept: Array) -> float:
+        return math.sqrt(kept[: math.ceil(FLATTEST * len(kept))].mean())
+
+    is_clear = np.ones(len(means), bool)
+    for end in (values.min(), values.max()):
+        if np.count_nonzero(values == end) > 1:
+            is_clear &= np.abs(means - end) > CLEAR * math.sqrt(np.median(variances))
+    return level(variances[is_clear] if is_clear.mean() > FLATTEST else variances)

@@ -41,8 +41,8 @@ CASES = {
         {"lam": 2, "top": 0.6, "a": W},
     ),
     "poisson": (
-        f"{PICTURE}param dark\nvar u[y, x] in [0, inf]\nminimize sum(kl(u + dark, 10 * f^2 + 1)) + {TV}",
-        {"lam": 0.1, "dark": 0.5},
+        f"{PICTURE}param dark\nvar u[y, x] in [0, inf]\nminimize sum(kl(u + dark * x, 10 * f^2 + 1)) + {TV}",
+        {"lam": 0.1, "dark": 0.1},
     ),
     "fixed pixels": (
         f"{FREE}let known = (x + 2 * y) % 3 == 0\n"
@@ -68,7 +68,7 @@ CASES = {
         {"lam": 0.05},
     ),
     "written": (f"{FREE}param p\nminimize sum(sqrt((u - f)^2 + p)) + {TV}", {"lam": 0.2, "p": 0.05}),
-    "nested": (f"{FREE}minimize {FIT} + lam * sum(max(norm(grad(u)) - 0.1, 0)^2)", {"lam": 0.7}),
+    "nested": (f"{FREE}minimize {FIT} + lam * sum(max(norm(grad(u)), abs(u - 0.3)))", {"lam": 0.05}),
     "default and output": (
         f"{FREE}param edge\ninput b[y, x] = exp(-edge * norm(grad(f)))\nminimize {FIT} + lam * sum(b * abs(grad(u)))\n"
         "output rest = lam * sqrt(1 + cumsum(f - u, x)^2)",
@@ -112,7 +112,7 @@ def exactly(name, inputs):
     """No gap is small enough for a difference quotient, so this runs until nothing moves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ProxWarning)
-        return model_of(name).bind(**inputs).solve(tol=0, max_iter=10_000, dtype="float64", threads=1)
+        return model_of(name).bind(**inputs).solve(tol=0, max_iter=4000, method="restarted", dtype="float64", threads=1)
 
 
 def like(value, random):
