@@ -10,11 +10,18 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import float64, int32, int64, njit
 
-_compiled = njit(cache=True, error_model="numpy", nogil=True)
-_uncounted = njit(cache=True, error_model="numpy", nogil=True, _nrt=False)  # counting references would take longest
-_inlined = njit(inline="always", error_model="numpy")
+from proxlang.backends.cpu.lanes import in_one_pass
+
+ROW = float64[::1]
+_inlined = njit(error_model="numpy", _nrt=False)  # counting references would take longest
+
+
+def _entry(*more: Any) -> Any:
+    """Its first arguments are the range of points, the chains and their lengths."""
+    types = (int64, int64, float64[:, :, ::1], int32[::1], *more)
+    return njit(types, cache=True, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
 
 
 @_inlined
@@ -40,7 +47,8 @@ def _remove(links: Any, count: int, m: int) -> None:
             links[j, column] = links[j + 1, column]
 
 
-@_uncounted
+@_entry(ROW, ROW, ROW)
+@in_one_pass
 def add_points(begin: int, end: int, chains: Any, counts: Any, excess: Any, positions: Any, values: Any) -> int:
     """Returns the length of the longest chain. A full chain gives up the point that matters least."""
     longest = 0
@@ -72,7 +80,7 @@ def _touch(arc: Any, slope: float) -> tuple[Any, Any]:
     return (s1, y1) if t == 1 else (s + t * (s1 - s), y + t * (y1 - y) - sag * t * (1 - t))
 
 
-@_uncounted
+@_inlined
 def _common_tangent(left: Any, right: Any) -> Any:
     """Its slope, by Newton's method: take the chord between the two points that the last slope touches."""
     if right[4] > 0 and left[2] == right[0]:
@@ -92,7 +100,8 @@ def _common_tangent(left: Any, right: Any) -> Any:
     return slope
 
 
-@_uncounted
+@_entry(*[ROW] * 5)
+@in_one_pass
 def add_arcs(
     begin: int,
     end: int,
@@ -156,7 +165,7 @@ def _merge(knots: Any, count: int, m: int, keep_curve: bool) -> Any:
     return rise
 
 
-@_uncounted
+@_inlined
 def _finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any, knots: Any) -> int:
     """Writes `out[:, knot, point]` = (s, y, sag), repeating the last knot. Returns the most knots at any point.
 
@@ -181,6 +190,7 @@ def _finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortes
     return most
 
 
-@_compiled
+@_entry(ROW, float64, float64[:, :, ::1])
+@in_one_pass
 def finish(begin: int, end: int, chains: Any, counts: Any, excess: Any, shortest: float, out: Any) -> int:
     return int(_finish(begin, end, chains, counts, excess, shortest, out, np.zeros((2 * chains.shape[1], 3))))

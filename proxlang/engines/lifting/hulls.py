@@ -61,11 +61,9 @@ def _chains() -> Any:
 
 
 def compile_chains(model: LiftedModel) -> None:
-    """Runs each host function once on nothing, so that its compilation is not counted as solving."""
-    for curved in set() if model.classical else {channel.pieces.degree == 2 for channel in model.channels}:
-        chain, nothing = _Chain(0, curved, 2), np.zeros(0)
-        chain.add(Arc(nothing, nothing, nothing, nothing, nothing))
-        chain.finish(2, 0.0)
+    """So that their compilation is not counted as solving."""
+    if not model.classical:
+        _chains()
 
 
 class _Chain:

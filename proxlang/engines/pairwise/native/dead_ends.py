@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from numba import float64
 
+from proxlang.backends.cpu.lanes import in_one_pass
 from proxlang.engines.pairwise.native.signatures import LABELLING, NETWORK, entry
 
 
 @entry(*NETWORK, LABELLING, float64)
+@in_one_pass
 def dead_ends(table: Any, steps: Any, layers: Any, slope: Any, cap: Any, cheapest: Any, margin: Any) -> None:
     size, rows, columns = table.shape
     risk = np.empty((2, max(rows, columns)))

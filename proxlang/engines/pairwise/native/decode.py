@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numba import float64, int32, int64, types
 
+from proxlang.backends.cpu.lanes import in_one_pass
 from proxlang.engines.pairwise.native.signatures import LABELLING, NETWORK, entry
 from proxlang.engines.pairwise.native.vectors import address
 
@@ -13,6 +14,7 @@ WORD = types.int32
 
 
 @entry(*NETWORK, WORD[:, ::1], int64[:, ::1], float64, int32[::1], LABELLING, int64, int64)
+@in_one_pass
 def decode(
     table: Any,
     steps: Any,

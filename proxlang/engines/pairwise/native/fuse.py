@@ -9,6 +9,7 @@ from typing import Any
 
 from numba import float64, int32, int64
 
+from proxlang.backends.cpu.lanes import in_one_pass
 from proxlang.engines.pairwise.native.maxflow import SOURCE, TREE, maximum_flow
 from proxlang.engines.pairwise.native.signatures import LABELLING, NETWORK, entry, helper
 
@@ -21,6 +22,7 @@ def _data(table: Any, labelling: Any, p: Any) -> Any:
 
 
 @entry(*NETWORK, *GRAPH, int64[::1], LABELLING, LABELLING, float64)
+@in_one_pass
 def fuse(
     table: Any,
     steps: Any,
@@ -36,7 +38,7 @@ def fuse(
     labelling: Any,
     proposal: Any,
     worthwhile: Any,
-) -> Any:
+) -> float:
     """Returns the gain, less what was overcharged."""
     size = len(table)
     pad = (len(excess) - size) // 2

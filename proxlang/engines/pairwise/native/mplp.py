@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import int64, types
 
-from proxlang.backends.cpu.lanes import load, minimum, store
+from proxlang.backends.cpu.lanes import in_one_pass, load, minimum, store
 from proxlang.engines.pairwise.native.signatures import entry, helper, passing
 from proxlang.engines.pairwise.native.vectors import WIDTH, across_edge, across_table, address, fetch, part, subtract
 
@@ -39,6 +39,7 @@ def _renew(message: Any, belief: Any, rest: Any, passed: Any, length: Any) -> No
 
 
 @entry(*passing(WORD), *[int64[::1]] * 3, WORD[:, ::1])
+@in_one_pass
 def mplp(
     table: Any,
     scale: Any,
@@ -53,7 +54,7 @@ def mplp(
     slots: Any,
     lengths: Any,
     beliefs: Any,
-) -> Any:
+) -> float:
     rows, columns, longest = table.shape[1], lengths[-1], max(lengths[0], lengths[-1])
     scratch, limit = np.zeros(5 * longest + (len(lengths) - 1) * rows * columns, WORD), WORD(2 * ceiling)
     costs = address(scratch, 5 * longest)
@@ -84,4 +85,4 @@ def mplp(
                 across_table(other_passed, rest, costs, rows, columns, 1)
             _renew(message, belief, rest, passed, length)
             _renew(other_message, other_belief, other_rest, other_passed, other_length)
-    return scratch[4 * longest]  # keeps the scratch space alive, which the loop knows by address only
+    return float(scratch[4 * longest])  # keeps the scratch space alive, which the loop knows by address only

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import boolean, float64, types
 
-from proxlang.backends.cpu.lanes import load, maximum, minimum, splat, store, to_float32
+from proxlang.backends.cpu.lanes import in_one_pass, load, maximum, minimum, splat, store, to_float32
 from proxlang.backends.cpu.prefetching import prefetch
 from proxlang.engines.pairwise.native.signatures import entry, helper, passing
 from proxlang.engines.pairwise.native.vectors import (
@@ -128,6 +128,7 @@ def _send(layer: Any, p: Any, forward: Any, pointers: Any) -> Any:
 
 
 @entry(*passing(WORD), boolean, MARK[:, ::1], float64)
+@in_one_pass
 def trws(
     table: Any,
     scale: Any,
@@ -141,12 +142,14 @@ def trws(
     forward: Any,
     marks: Any,
     momentum: Any,
-) -> Any:
+) -> float:
     scratch, ahead = np.zeros(4 * LONGEST + 1, WORD), np.zeros(4 * COUNT + 1, np.int64)
     costs, count = np.full(ROWS * COLUMNS, ceiling, WORD), table.shape[2 if LENGTHS[1] else 1]
     network = address(costs, 0), address(weights, 0), address(messages, 0), address(steps, 0), address(rank, 0)
     pointers, bound = (*network, address(scratch, 0), address(ahead, 0)), 0.0
-    reach = steps.max() if COUNT else 0
+    reach = 0
+    for e in range(COUNT):
+        reach = max(reach, steps[e])
     for visited in range(end - begin):
         p = begin + visited if forward else end - 1 - visited
         soon = p + (2 if forward else -2)
@@ -162,4 +165,4 @@ def trws(
         if LENGTHS[1]:
             bound += _send(1, p, forward, pointers)
     # These add 0, and keep alive what the loop knows by address only.
-    return bound + scratch[-1] + ahead[-1] + min(costs[0], 0)
+    return float(bound + scratch[-1] + ahead[-1] + min(costs[0], 0))
