@@ -30,6 +30,7 @@ class Yardstick:
     floor: float = -math.inf  # the sum of the terms' own minima, constants included; -inf if a term has none
     spread: float = 0.0  # by how much a poor point's energy lies above the floor; 0 if that is not known
     rounding: float = 0.0  # by how much rounding may have moved the energy or the bound
+    leeway: float = 1.0  # how many times the height counts, for an answer that is only to be rounded
 
     def error(self, gap: float, energy: float, tol: float) -> float:
         """`gap` is `energy - bound`, or another amount by which the energy may be off."""
@@ -44,4 +45,5 @@ class Yardstick:
             height = max(height, tol * self.spread)
         if size <= gap + self.rounding:
             size = max(size, tol * self.spread, tol * height if height < math.inf else 0.0)
-        return gap / min(size, height) if min(size, height) > 0 else math.inf
+        scale = min(size, self.leeway * height)
+        return gap / scale if scale > 0 else math.inf

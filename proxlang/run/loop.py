@@ -92,18 +92,13 @@ def run(
     *,
     limit: float = math.inf,
     keep: Keep | None = None,
-    report: bool = True,
 ) -> str:
-    """Returns the status. `limit` is the count of the whole solve's iterations at which this loop ends at the latest.
-
-    The inner problem of an outer loop does not `report`: its figures are not those of the written model.
-    """
+    """Returns the status. `limit` is the count of the whole solve's iterations at which this loop ends at the latest."""
     while True:
         count = engine.plan(int(max(1, min(limit - monitor.iterations, monitor.iterations_left))))
         is_whole = iterate(engine, count, monitor, keep if engine.pauses else None)
         standing = engine.measure()
-        if report:
-            monitor.report(standing.energy, standing.lower_bound, standing.error)
+        monitor.report(standing.energy, standing.lower_bound, standing.error)
         stop = monitor.stop or ("max_iter" if monitor.iterations >= limit else None)
         status = standing.failure or ("converged" if standing.error <= tol else stop)
         is_short_of_digits = status == "diverged" or (status is None and standing.needs_digits)

@@ -10,8 +10,7 @@ import numpy as np
 
 from proxlang.errors import suggestion
 from proxlang.graph.axes import Array, Axes
-from proxlang.run.gap import Yardstick
-from proxlang.run.gap import relative_gap as relative_gap
+from proxlang.run.gap import Yardstick, relative_gap
 
 if TYPE_CHECKING:
     from proxlang.run.options import Options
