@@ -8,16 +8,15 @@ from unittest import mock
 import numpy as np
 
 import proxlang
-from proxlang import problems
+from proxlang import machine, problems
 from proxlang.backends.cpu.program import Native
-from proxlang.backends.cpu.workspace import available_cores
 from proxlang.problems import demo
 from tests.bench.harness import best_times
 
 
 def bandwidth():
     """Bytes a second that all cores read and write together, in arrays far larger than any cache."""
-    parts = np.ones((available_cores(), 1 << 26), np.float32)
+    parts = np.ones((machine.threads(), 1 << 26), np.float32)
     with ThreadPoolExecutor() as pool:
         seconds = best_times({"": lambda: list(pool.map(lambda part: np.negative(part, out=part), parts))})[""]
     return 2 * parts.nbytes / seconds

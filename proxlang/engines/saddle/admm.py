@@ -28,7 +28,6 @@ from proxlang.run.checkpoint import carried
 from proxlang.split.saddle import Saddle
 
 OVERSHOOT = 0.8  # it converges below 1; from 0.7 to 0.9 the iterations hardly differ
-TYPICAL_AGE = 50  # the metric is calibrated for the squares' penalties at this age, about the middle of a run
 LOOSE = 8.0  # it is calibrated again once the correction of a term is this much larger than it was then
 # Together they span the eigenvalues of a Laplacian on a large picture; a faster decay leaves bands uncleared.
 POLISH_STEPS, POLISH_DECAY = 20, 2.3
@@ -127,7 +126,7 @@ class Admm(Method):
             not self.excess
             or (metric.corrected(values, self._reference, self.excess) > LOOSE * self.excess * values)[terms].any()
         ):
-            self._reference = self.penalties.at(max(self.epoch_began, TYPICAL_AGE))
+            self._reference = self.penalties.at(self.epoch_began)
             self.excess = metric.excess(self._reference)
         return metric.corrected(values, self._reference, self.excess)
 
@@ -157,7 +156,7 @@ class Admm(Method):
         duals = [field for blocks in plan.duals for block in blocks for field in block.fields]
         kept = {field: workspace.download(field) for field in {*unknowns, *duals, *carried(self.steps)}}
         values, falls = self.penalties.at(self.epoch_began), self.penalties.is_free
-        for step in range(1, int(POLISH_STEPS) + 1):
+        for step in range(1, POLISH_STEPS + 1):
             self._set_penalties(np.where(falls, values / POLISH_DECAY**step, values))
             session.run(self.steps, schedule(1, 1.0, 1.0, 1.0))
         self.settle()

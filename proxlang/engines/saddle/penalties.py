@@ -6,8 +6,8 @@ distances. The distances still to go are unknown, so at the end of each epoch th
     sigma_i  <-  sqrt(sigma_i * |change of y_i| / |change of K_i x|)
 
 Epochs grow geometrically, so the changes are few and ADMM's convergence carries over. A square needs no measurement:
-the ratio is its curvature. It gets only `SQUARE_SPAN / iterations` of that, since its dual keeps up all the same, and
-each bit less lengthens the steps that an inexact symbol allows.
+the ratio is its curvature. It gets only a small share of that, and less in a long run: its dual keeps up all the same,
+and each bit less lengthens the steps that an inexact symbol allows.
 """
 
 from __future__ import annotations
@@ -28,8 +28,10 @@ from proxlang.split.flow import Forward
 
 # These were tuned on deblurring, TV-L1, inpainting, TGV, Poisson deconvolution and tomography together.
 SHORTEST_EPOCH, EPOCH_GROWTH = 4, 1.4
+BIAS = 1.3  # on the measured ratio, which runs low while the unknowns are still far off
 GAIN = 0.5  # the share of the measured change, in logarithms, that an epoch makes; more oscillates
-SQUARE_SPAN, LARGEST_SQUARE_SHARE = 5.0, 0.3
+# Of its curvature, for a square that is not in H. Its dual then forgets in some twenty iterations.
+SQUARE_SHARE, SQUARE_SPAN = 0.05, 100
 ROUGHNESS = 0.25  # the first guess of how far K x moves, over how far it would if x moved by white noise
 RESTING_LOSS = 3.0  # a dual at rest, as that of a bound which is never met, loses this factor at each epoch,
 LEAST_AT_REST = 1e-3  # down to this share of its first penalty, from where it can still come back
@@ -110,7 +112,7 @@ class Penalties:
     def at(self, age: int) -> Array:
         """The penalties of the epoch that begins after so many iterations."""
         values = self.values.copy()
-        values[self._squares] *= min(LARGEST_SQUARE_SHARE, SQUARE_SPAN / max(age, 1))
+        values[self._squares] *= SQUARE_SHARE * SQUARE_SPAN / max(age, SQUARE_SPAN)
         return values
 
     def _distances(self) -> tuple[Array, Array]:
@@ -131,6 +133,6 @@ class Penalties:
             if duals[k] == 0:
                 self.values[k] = max(self.values[k] / RESTING_LOSS, min(self.values[k], LEAST_AT_REST * self._first[k]))
             elif math.isfinite(duals[k] + images[k]):
-                change = math.log(duals[k] / (images[k] * self.values[k])) if images[k] else LARGEST_CHANGE
+                change = math.log(BIAS * duals[k] / (images[k] * self.values[k])) if images[k] else LARGEST_CHANGE
                 self.values[k] *= math.exp(GAIN * np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE))
         return max(age + SHORTEST_EPOCH, round(EPOCH_GROWTH * age))
