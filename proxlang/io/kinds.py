@@ -1,7 +1,10 @@
 """From stored numbers to floats, as the input's kind asks."""
 
+from typing import Any
+
 import numpy as np
 
+from proxlang.io.blocks import in_blocks
 from proxlang.io.stored import Array, Declared, Range, Together, warn
 
 
@@ -48,17 +51,24 @@ def to_floats(array: Array, declared: Declared, scale: Range | None, missing: Ar
     elif declared.kind == "mask":
         floats = _mask(array if missing is None else np.where(missing, 0, array), declared, float_type(array), team)
     elif scale:
-        black, white = scale
-        floats = np.empty(array.shape, float_type(array))
-        np.divide(
-            np.subtract(array, black, floats, dtype=floats.dtype) if black else array,
-            white - black,
-            floats,
-            dtype=floats.dtype,
-        )
+        floats = _scaled(array, *scale)
     else:
         floats = array if array.dtype == float_type(array) else array.astype(float_type(array), order="C")
     return floats if missing is None else np.where(missing, np.nan, floats)
+
+
+def _scaled(array: Array, black: float, white: float) -> Array:
+    floats = np.empty(array.shape, float_type(array))
+
+    def convert(index: Any) -> None:
+        block = floats[index]
+        block[...] = array[index]
+        if black:
+            block -= black
+        block /= white - black
+
+    in_blocks(convert, floats)
+    return floats
 
 
 def _mask(array: Array, declared: Declared, dtype: type[np.floating], team: Together) -> Array:

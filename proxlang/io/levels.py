@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from proxlang.io.blocks import in_blocks
 from proxlang.io.lineage import Lineage
 from proxlang.io.stored import ALONE, Array, Origin, Range, Together, warn
 
 _KEEP_THEM = "write .npy or .tif to keep the numbers"
 _STRAYS = 0.05  # the share of values that noise and ringing may take far beyond black and white
 _FAINT = 1 / 32  # numbers that are like no image, and all below this, would be drawn as black
-_BLOCK = 1 << 16  # entries that are rounded at a time, so that they stay in the cache
 
 
 class Numbers:
@@ -58,18 +58,19 @@ class Numbers:
     def quantised(self, shown: Range, levels: Range, dtype: str, target: str, advice: str) -> Array:
         """`shown` becomes `levels`, and what the type cannot hold is clipped."""
         limits, factor = np.iinfo(dtype), (levels[1] - levels[0]) / (shown[1] - shown[0])
-        whole, clipped = np.empty(self.array.shape, dtype), 0
-        working = np.result_type(self.array.dtype, dtype, np.float32)
-        flags: Any = ["external_loop", "buffered"], [["readonly"], ["writeonly"]]
-        with np.nditer([self.array, whole], flags[0], flags[1], buffersize=_BLOCK) as blocks:
-            for given, rounded in blocks:
-                block = np.subtract(given, shown[0], dtype=working)
-                block *= factor
-                block += levels[0]
-                np.rint(block, out=block)
-                clipped += int(np.count_nonzero(block < limits.min) + np.count_nonzero(block > limits.max))
-                rounded[...] = np.clip(block, limits.min, limits.max, out=block)
-        if clipped := int(self.team.sum(clipped)):
+        whole, working = np.empty(self.array.shape, dtype), np.result_type(self.array.dtype, dtype, np.float32)
+
+        def convert(index: Any) -> int:
+            block = self.array[index].astype(working)
+            block -= shown[0]
+            block *= factor
+            block += levels[0]
+            np.rint(block, out=block)
+            count = np.count_nonzero(block < limits.min) + np.count_nonzero(block > limits.max)
+            whole[index] = np.clip(block, limits.min, limits.max, out=block)
+            return int(count)
+
+        if clipped := int(self.team.sum(sum(in_blocks(convert, whole)))):
             black, white = (shown[0] + (end - levels[0]) / factor for end in (limits.min, limits.max))
             warn(
                 f"'{target}': {clipped} of {int(self.team.sum(whole.size))} values were clipped to "

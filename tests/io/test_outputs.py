@@ -156,3 +156,11 @@ def test_links_and_permissions_survive(tmp_path):
     write_result(tmp_path / "link.npy", np.ones(2), ("x",))
     assert np.load(tmp_path / "real.npy").tolist() == [1, 1]
     assert (tmp_path / "real.npy").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_large_picture_is_converted_in_blocks_to_the_same_levels(tmp_path):
+    given = RNG.integers(0, 256, (1201, 1200, 3), np.uint8)
+    loaded = load_input("f", given, YXC, "image", YX)
+    assert_array_equal(loaded.array, given / 255)
+    write_result(tmp_path / "a.png", loaded.array.astype(np.float32), YXC, [loaded.origin])
+    assert_array_equal(Image.open(tmp_path / "a.png"), given)
