@@ -14,13 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.energy import Variable
-from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
-from proxlang.graph.terms import Addend
 from proxlang.operators.differences import Shift
 from proxlang.run.precision import SUM_ROUNDING
 
@@ -113,13 +110,6 @@ def forbidding(excess: Node, equality: bool, variables: Iterable[Variable] = ())
     return ops.where(missed, ops.INF, ops.ZERO)
 
 
-def constant_sum(constants: Iterable[Addend], evaluate: Evaluator) -> tuple[float, float]:
-    """The sum of the terms that hold no unknown, and what a bound owes to its rounding."""
-    total = owed = 0.0
-    for addend in constants:
-        entries = ops.mul(addend.weight, addend.node)
-        total += evaluate.number(addend.total)
-        owed += evaluate.number(ops.total(ops.add(_Share(SUM_ROUNDING)(entries), cancelled(entries)), entries.axes))
-    if not np.isfinite(total):
-        raise InputError(f"the terms of the energy that hold no unknown add up to {total}")
-    return total, owed
+def owed_for_sum(node: Node) -> Node:
+    """What a bound owes for the sum of all entries."""
+    return ops.total(ops.add(_Share(SUM_ROUNDING)(node), cancelled(node)), node.axes)

@@ -1,7 +1,4 @@
-"""Solves the relaxation, rounds it as it goes, and says what has been proved.
-
-Energies and bounds are counted as heights above the floor of the factors, so that a constant costs no digits.
-"""
+"""Solves the relaxation, rounds it as it goes, and says what has been proved."""
 
 from __future__ import annotations
 
@@ -22,10 +19,9 @@ from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned
 from proxlang.run.checkpoint import Checkpoint, State
-from proxlang.run.gap import Yardstick
 from proxlang.run.loop import Engine, Standing, iterate, run
 from proxlang.run.monitor import Monitor, Stopped
-from proxlang.run.precision import SUM_ROUNDING, first_dtype
+from proxlang.run.precision import first_dtype
 from proxlang.run.result import Outcome
 from proxlang.run.written import scored
 
@@ -105,7 +101,7 @@ class EnvelopeEngine(Engine):
     def _restore(self, saved: State) -> None:
         """Another method or precision starts from the prices, as a warm start does."""
         if "readings" in saved:  # the first release kept rows of bound, value, gap and miss
-            rows, floor = saved["readings"], self._factors.floor
+            rows, floor = saved["readings"], self._factors.floor.value
             lists = {"duals": [row[0] - floor for row in rows], "gaps": [row[2] for row in rows]}
             saved = {**saved, **lists, "dual": saved["bound"] - floor}
         warm = {FEATURES: saved["features"], PRICES: saved["prices"], PENALTY: saved["penalty"]}
@@ -117,9 +113,8 @@ class EnvelopeEngine(Engine):
             self._duals, self._gaps = saved["duals"], saved["gaps"]
 
     def _relative(self, gap: float, height: float) -> float:
-        floor, spread = self._factors.floor, self.search.height
-        yardstick = Yardstick(floor, spread if spread < math.inf else self._consensus.unit, SUM_ROUNDING * height)
-        return yardstick.error(gap, floor + height, self._tol)
+        spread = self.search.height if self.search.height < math.inf else self._consensus.unit
+        return self._factors.floor.error(gap, height, self._tol, spread)
 
     @property
     def _gap(self) -> float:
@@ -143,7 +138,10 @@ class EnvelopeEngine(Engine):
     def measure(self) -> Standing:
         is_infeasible = not self._is_resumed and self._test()
         self._is_resumed = False
-        energy, bound = self._factors.floor + self.search.height, None if self._model.cells.sampled else self.bound
+        energy, bound = (
+            self._factors.floor.value + self.search.height,
+            None if self._model.cells.sampled else self.bound,
+        )
         needs_digits = self._is_stalled and self._error < SINGLE_ERROR
         return Standing(energy, bound, self._error, "infeasible" if is_infeasible else None, needs_digits)
 
@@ -154,8 +152,8 @@ class EnvelopeEngine(Engine):
         x_moved, prices_moved, self._x, self._prices = x - self._x, prices - self._prices, x, prices
         self._duals.append(bracket.dual)
         self._gaps.append(bracket.gap)
-        self._dual, self.relaxed_energy = max(self._dual, bracket.dual), factors.floor + bracket.value
-        self.bound = max(self.bound, factors.floor + max(bracket.dual - bracket.rounding, 0.0) - factors.margin)
+        self._dual, self.relaxed_energy = max(self._dual, bracket.dual), factors.floor.value + bracket.value
+        self.bound = max(self.bound, factors.floor.bound(bracket.dual - bracket.rounding))
         search.consider(features.rounded(x, 0.5), improve=True)
         count = max(self._wiring.degrees.sum(), 1) if search.height < math.inf else MOST_AVERAGED
         error, gap = max(self._relative(bracket.gap, bracket.value), float(bracket.miss / count)), self._gap
@@ -166,7 +164,7 @@ class EnvelopeEngine(Engine):
         if self._error > self._tol:
             consensus.adapt(x_moved, prices_moved)
         elif gap <= error:  # a labelling is a point of the relaxation too, and often the first to close its gap
-            self._x, self.relaxed_energy = features.of(search.states), factors.floor + search.height
+            self._x, self.relaxed_energy = features.of(search.states), factors.floor.value + search.height
         return False
 
     def adapt(self, standing: Standing) -> None:

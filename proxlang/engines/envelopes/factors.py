@@ -10,21 +10,20 @@ import numpy as np
 from proxlang.engines.envelopes.cells import Cells
 from proxlang.engines.envelopes.tables import Table
 from proxlang.graph.axes import Array
-from proxlang.run.precision import SUM_ROUNDING
+from proxlang.run.floor import Floor
 
 MOST_SAMPLED = 1 << 16  # costs of a table, for their median
 
 
 class Factors:
-    def __init__(self, cells: Cells, constant: float, owed: float, tables: Iterable[Table]) -> None:
-        self.cells, self.floor = cells, constant
-        self.margin = owed  # by which rounding may have raised these numbers, besides a share of the costs
+    def __init__(self, cells: Cells, floor: Floor, tables: Iterable[Table]) -> None:
+        self.cells, self.floor = cells, floor
         self.unary = np.zeros((cells.count, 2))
         self.tables: list[Table] = []
         self.impossible = ""  # why no labelling is allowed, if that is plain to see
         for table in tables:
             self._lower(table.rows, len(table.cells), f"{table.family} forbids every pattern at some point")
-            self.margin += table.owed
+            self.floor = self.floor.owing(table.owed)
             if table.states == (2,):
                 for state, costs in enumerate(table.rows.T):
                     np.add.at(self.unary[:, state], table.cells[:, 0], np.broadcast_to(costs, len(table.cells)))
@@ -45,8 +44,7 @@ class Factors:
             self.impossible = reason
             return
         rows -= least
-        self.floor += float(least.sum()) * (count // len(rows))
-        self.margin += SUM_ROUNDING * float(np.abs(least).sum()) * (count // len(rows))
+        self.floor = self.floor.plus(np.broadcast_to(least.ravel(), count))
 
     def typical_cost(self) -> float:
         """A median, so that huge costs which stand in for infinity do not count."""

@@ -75,7 +75,7 @@ class EnvelopeModel:
 
     def tabulate(self, check: Callable[[], None] = lambda: None) -> Factors:
         tables = (self._tabulator.table(draft, check) for draft in self._drafts)
-        return Factors(self.cells, self._families.constant, self._families.owed, tables)
+        return Factors(self.cells, self._families.floor, tables)
 
     def wire(self, factors: Factors, dtype: str) -> Wiring:
         wiring, name = Wiring(factors, self._pairs, dtype), self.form.name

@@ -17,7 +17,8 @@ from proxlang.graph.energy import Constraint, Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
 from proxlang.graph.terms import addends, peel
-from proxlang.run.accuracy import constant_sum, forbidding
+from proxlang.run.accuracy import forbidding
+from proxlang.run.floor import Floor
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,14 @@ class Family:
 
 
 class Families:
-    """The energy with its constraints: `constant` plus the sum of `members`."""
+    """The energy with its constraints: `floor` plus the sum of `members`."""
 
     def __init__(self, energy: Energy, evaluate: Evaluator, cells: Cells, group: int) -> None:
         self._energy, self._evaluate, self._cells = energy, evaluate, cells
         self.reader = Reader(cells, evaluate)
         # An infinite weight is not multiplied out: inf * (1 - r) is not inf - inf * r.
         self._addends = list(addends(energy.objective, whole=lambda node: not evaluate.is_finite(peel(node)[0])))
-        self.constant, self.owed = constant_sum((a for a in self._addends if not a.node.unknowns), evaluate)
+        self.floor = Floor.of((a for a in self._addends if not a.node.unknowns), evaluate)
         single: dict[object, Family] = {}
         joint: list[Family] = []
         grouped: dict[Axes, Family] = {}

@@ -1,7 +1,4 @@
-"""Solves a lifted model: tabulate, iterate until the gap closes, round, and descend.
-
-The kernels count energies as heights above the floor, the sum of the constants and of the data terms' minima.
-"""
+"""Solves a lifted model: tabulate, iterate until the gap closes, round, and descend."""
 
 from __future__ import annotations
 
@@ -24,7 +21,6 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.kernel.form import Step
 from proxlang.run.checkpoint import Checkpoint, State, field_state, restore_fields
-from proxlang.run.gap import Yardstick
 from proxlang.run.loop import Engine, Standing, run
 from proxlang.run.monitor import Monitor, Stopped
 from proxlang.run.options import Options
@@ -107,7 +103,9 @@ class LiftingEngine(Engine):
             if not channel.pieces.exact or model.classical == "sampled":
                 raise InputError(f"the data term is inf at all the values of {channel.name} that lifting tries{place}")
             raise _Blocked(f"every value of {channel.name} is forbidden{place}")
-        self._floor, self._owed = mover.constant + sum(map(model.total, tables.least)), mover.owed + tables.owed
+        self._floor = mover.floor.owing(tables.owed)
+        for least in tables.least:
+            self._floor = self._floor.plus(model.owned(least), model.team)
         mover.allowed = mover.clipped(tables.cheapest) if tables.forbids else []
         self._cheapest = mover.admissible(tables.cheapest)
         # What float32 does to the energy, as seen at the values that the data alone would choose.
@@ -126,7 +124,7 @@ class LiftingEngine(Engine):
             arrays["b"] = arrays["b"] + fields.layers(np.repeat(least, np.diff(fields.begins), axis=0))
         restore_fields(self.workspace, fields.state, arrays, fields.sizes)
         if saved["dtype"] == self.dtype:
-            self._dual = saved.get("dual", self.bound - self._floor)
+            self._dual = saved.get("dual", self.bound - self._floor.value)
         elif not self.proves:  # other digits make another lifted problem
             self.bound = -math.inf
 
@@ -161,21 +159,20 @@ class LiftingEngine(Engine):
                 if k == len(self._in_mean):
                     self._restart.run()
 
+    def _error(self, gap: float, height: float) -> float:
+        return self._floor.error(gap, height, self.options.tol, self._spread, self._rounding)
+
     def measure(self) -> Standing:
-        self._is_resumed, tol = False, self.options.tol
         self._certify.run()
         lower, upper, jumps, magnitude, flow, unlimited = self.workspace.read(TOTALS)
-        rounding, value = SUM_ROUNDING * (magnitude + flow), self._floor + upper + jumps
-        self._dual, self.bound = max(self._dual, lower), max(self.bound, self._floor + lower - rounding - self._owed)
-        self.relaxed_energy = value if math.isfinite(value) and not unlimited else None
-        self.yardstick, gap = Yardstick(self._floor, self._spread, rounding), upper + jumps - self._dual
-        error, self.is_coarse = (
-            self.yardstick.error(gap, value, tol),
-            self.yardstick.error(self._noise, value, tol) > tol,
-        )
-        needs_digits = gap < 2 * SINGLE_STEP * magnitude
-        if self.is_coarse and may_widen(self.options, self.dtype) and capacity.fits(self.model, "float64"):
-            error, needs_digits = max(error, self.yardstick.error(self._noise, value, tol)), True
+        self._is_resumed, self._rounding, height = False, SUM_ROUNDING * (magnitude + flow), upper + jumps
+        self._dual, self.bound = max(self._dual, lower), max(self.bound, self._floor.bound(lower - self._rounding))
+        self.relaxed_energy = self._floor.value + height if math.isfinite(height) and not unlimited else None
+        error, noise = self._error(height - self._dual, height), self._error(self._noise, height)
+        needs_digits = height - self._dual < 2 * SINGLE_STEP * magnitude
+        self._is_coarse = math.isfinite(height) and noise > self.options.tol > 0
+        if self._is_coarse and may_widen(self.options, self.dtype) and capacity.fits(self.model, "float64"):
+            error, needs_digits = max(error, noise), True
         scores = [(self.mover.start_at(parts), parts) for parts in map(self.mover.admissible, self.rounded())]
         energy, self.latest = min(scores, key=lambda pair: pair[0])
         failure = "diverged" if math.isnan(lower) else None
@@ -201,9 +198,12 @@ class LiftingEngine(Engine):
             candidates.append([b if a is None else a for a, b in zip(self._given, median, strict=True)])
         self.workspace.keep_only([])
         candidates = list(map(self.mover.admissible, candidates))
-        parts, energy = finished(self.mover, candidates, self.bound, self.yardstick, self.monitor)
+        floor = self._floor.value
+        parts, energy = finished(
+            self.mover, candidates, floor + self._dual, lambda gap, at: self._error(gap, at - floor), self.monitor
+        )
         values = model.join(parts) | {ops.Relaxed(name).key: array for name, array in model.join(mean).items()}
-        reason = "float32 is too coarse for this data term; use float64" if self.is_coarse else ""
+        reason = "float32 is too coarse for this data term; use float64" if self._is_coarse else ""
         if energy == math.inf:
             status = "violated" if status == "converged" else status
             reason = "rounding found no values at which the data term is finite everywhere"

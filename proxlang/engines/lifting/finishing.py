@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from proxlang.engines.lifting import windows
 from proxlang.engines.lifting.moves import PointMoves
 from proxlang.graph.axes import Array
-from proxlang.run.gap import Yardstick
 from proxlang.run.monitor import Monitor
 
 CLOSE = 1e-3  # of two energies, relatively; this near to the relaxed bound, windows have nothing to gain
 
 
 def finished(
-    mover: PointMoves, candidates: list[list[Array]], bound: float, yardstick: Yardstick, monitor: Monitor
+    mover: PointMoves,
+    candidates: list[list[Array]],
+    bound: float,
+    error: Callable[[float, float], float],
+    monitor: Monitor,
 ) -> tuple[list[Array], float]:
-    """Values that are no worse than any candidate, and their energy as written."""
+    """Values that are no worse than any candidate, and their energy as written. `error` judges a gap at an energy."""
     model, tol = mover.model, monitor.options.tol
     first = best = min(candidates, key=mover.start_at)
     rough, flat = mover.start_at(first), []
@@ -24,14 +28,14 @@ def finished(
         from proxlang.engines.lifting.regions import potts_regions
 
         flat = potts_regions(mover)
-    elif yardstick.error(abs(rough - bound), rough, tol) > max(CLOSE, 2 * tol) or model.classical:
+    elif error(abs(rough - bound), rough) > max(CLOSE, 2 * tol) or model.classical:
         best = windows.improved(mover, best, monitor)
     for regions in flat:
         best = regions.improved(best, lambda: monitor.cut)
     mover.start_at(best)
     for other in candidates:
         mover.offer(other)
-    best = mover.descend(lambda gain, energy: yardstick.error(gain, energy, tol) <= tol, lambda: monitor.cut)
+    best = mover.descend(lambda gain, energy: error(gain, energy) <= tol, lambda: monitor.cut)
     for regions in flat:
         best = regions.improved(best, lambda: monitor.cut)
     energy = model.written(best)

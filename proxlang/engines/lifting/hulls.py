@@ -19,7 +19,7 @@ from proxlang.backends.cpu.program import POINTS_PER_THREAD
 from proxlang.engines.lifting.model import Channel, LiftedModel
 from proxlang.engines.lifting.walk import Arc, Walk
 from proxlang.graph.axes import Array
-from proxlang.run.precision import SINGLE_STEP, SUM_ROUNDING, rounded_down, rounded_up
+from proxlang.run.precision import SINGLE_STEP, rounded_down, rounded_up
 
 KNOT_COUNTS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)  # kernels are compiled for these
 SAMPLED_KNOTS = 42  # shared among the intervals of a sampled term: each knot costs memory and time in every iteration
@@ -206,7 +206,7 @@ def tabulate(
         least = tables.level(first, [tables.enter(i, hull) for i, hull in enumerate(hulls, first)])
         tables.least.append(least.reshape(model.shape))
         tables.cheapest.append(walk.cheapest.reshape(model.shape))
-        tables.owed += walk.owed() + SUM_ROUNDING * model.total(np.abs(least))
+        tables.owed += walk.owed()
         tables.forbids |= walk.forbids
         point = np.unravel_index(walk.is_blocked.argmax(), model.shape)
         if place := model.team.first(model.evaluate.sizes.place(model.space, point) if walk.is_blocked.any() else None):

@@ -1,6 +1,7 @@
 """Fills the arrays of the lifted problem: its data, its step sizes and its first iterate."""
 
 import math
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -31,9 +32,10 @@ def _median(model: LiftedModel, values: Array) -> float | None:
 
 def _balance(fields: LiftedFields, tables: Tables) -> Array:
     """For each channel, about the size of its duals."""
-    model, sizes, values = fields.model, [], tables.rows[1]
+    model, sizes, values, sags = fields.model, [], tables.rows[1], tables.rows[2] if tables.outline.curved else []
     for n, (begin, end) in enumerate(pairwise(fields.begins)):
-        rises = np.abs(values[-1][begin:end] - values[0][begin:end]).mean(axis=0, dtype=float)
+        highest, lowest = (reduce(pick, (knot[begin:end] for knot in values)) for pick in (np.maximum, np.minimum))
+        rises = (highest - lowest + reduce(np.maximum, (knot[begin:end] for knot in sags), 0) / 4).mean(0, dtype=float)
         spread = model.total(rises) / model.total(np.ones_like(rises))
         found: list[float] = []
         for radius, curve, _ in ([numbers[n] for numbers in flux.numbers] for flux in fields.fluxes):

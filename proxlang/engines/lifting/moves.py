@@ -32,7 +32,7 @@ from proxlang.kernel.expr import (
     where,
 )
 from proxlang.kernel.form import Kernel, Step, Store, Total
-from proxlang.run.accuracy import constant_sum
+from proxlang.run.floor import Floor
 from proxlang.run.precision import OutOfRange, rounded_down, rounded_up
 
 ENERGY = Field("energy", (), "float64")
@@ -179,7 +179,7 @@ class PointMoves:
             cost.upload(self._workspace)
         for array, values in self._numbers.items():
             self._workspace.upload(array, values)
-        self.constant, self.owed = constant_sum(self.model.constants, self.model.evaluate)
+        self.floor = Floor.of(self.model.constants, self.model.evaluate)
 
     def cost(self, n: int, values: Array) -> Array:
         """Channel n's data term at these values."""
@@ -220,7 +220,7 @@ class PointMoves:
 
     def _energy(self) -> float:
         self._total.run()
-        return self._workspace.read([ENERGY])[0] + self.constant
+        return self._workspace.read([ENERGY])[0] + self.floor.value
 
     def start_at(self, parts: list[Array]) -> float:
         """Returns the energy there."""

@@ -1,5 +1,6 @@
 """Which method runs, what is refused, and what comes back."""
 
+import functools
 import math
 from contextlib import closing
 from dataclasses import replace
@@ -21,11 +22,11 @@ from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import HostStep, Step
 from proxlang.memory import require_memory
-from proxlang.run.accuracy import constant_sum
 from proxlang.run.checkpoint import Checkpoint
+from proxlang.run.floor import Floor
 from proxlang.run.monitor import Monitor, Stopped
 from proxlang.run.options import Options, check_method
-from proxlang.run.precision import SUM_ROUNDING, first_dtype
+from proxlang.run.precision import first_dtype
 from proxlang.run.result import Outcome
 from proxlang.run.settings import LineOptions
 from proxlang.run.written import scored
@@ -109,12 +110,8 @@ class Driver:
 
     def _network(self, table: Array, owed: float, monitor: Monitor) -> Network:
         model, penalties = self._model, self._penalties
-        constant, margin = constant_sum(model.terms.constants, self.evaluate)
-        margin += owed + SUM_ROUNDING * penalties.magnitude
-        edges = penalties.edges
-        network = Network(
-            table, model.counts, model.shape, edges, constant + penalties.constant, margin, penalties.misfit
-        )
+        floor = functools.reduce(Floor.plus, penalties.between_equals, Floor.of(model.terms.constants, self.evaluate))
+        network = Network(table, model.counts, model.shape, penalties.edges, floor.owing(owed), penalties.misfit)
         with monitor.compiling():
             native.load("dead_ends")
         network.eliminate_dead_ends()

@@ -1,7 +1,4 @@
-"""What all methods do between their iterations: round, fuse that into the best labelling, and improve it by moves.
-
-Energies and bounds are counted as heights above the network's floor, so that a constant costs no digits.
-"""
+"""What all methods do between their iterations: round, fuse that into the best labelling, and improve it by moves."""
 
 import math
 from abc import abstractmethod
@@ -12,11 +9,9 @@ from proxlang.engines.pairwise.moves import Incumbent
 from proxlang.engines.pairwise.network import Network
 from proxlang.graph.axes import Array
 from proxlang.run.checkpoint import Checkpoint, State
-from proxlang.run.gap import Yardstick
 from proxlang.run.loop import Engine, Standing, run
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
-from proxlang.run.precision import SUM_ROUNDING
 
 BEFORE_MOVES = 0.7  # the share of a time limit after which the moves get their turn
 TESTS_PER_DOUBLING = 12  # of the iterations, about: a test costs several of them, and a late one wastes a twelfth
@@ -40,11 +35,10 @@ class PairwiseEngine(Engine):
         return 0
 
     def error(self, gap: float, height: float) -> float:
-        floor = self.network.floor
-        return Yardstick(floor, self.best.height, SUM_ROUNDING * height).error(gap, floor + height, self.options.tol)
+        return self.network.floor.error(gap, height, self.options.tol, self.best.height)
 
     def standing(self, error: float, needs_digits: bool = False) -> Standing:
-        return Standing(self.network.floor + self.best.height, self.bound, error, needs_digits=needs_digits)
+        return Standing(self.network.floor.value + self.best.height, self.bound, error, needs_digits=needs_digits)
 
     def state(self) -> State:
         """The first release also kept "error" and "value". A resumed run measures them again."""
@@ -112,7 +106,7 @@ class DualAscent(PairwiseEngine):
         """Raises the bound. Returns the error of the relaxation, and whether float32 may be its cause."""
 
     def _raise(self, dual: float, rounding: float = 0.0) -> None:
-        self.dual, bound = max(self.dual, dual), self.network.certified(dual - rounding)
+        self.dual, bound = max(self.dual, dual), self.network.floor.bound(dual * (1 - self.network.misfit) - rounding)
         self.bound = bound if self.bound is None else max(self.bound, bound)
 
     @property
@@ -152,7 +146,7 @@ class DualAscent(PairwiseEngine):
         status, before = run(self, monitor, tol, keep=lambda now: checkpoint.keep(self.state, now)), self.best.height
         self._polish()
         if self.best.height < before:
-            monitor.report(self.network.floor + self.best.height, self.bound, min(self._error, self._gap))
+            monitor.report(self.network.floor.value + self.best.height, self.bound, min(self._error, self._gap))
             checkpoint.keep(self.state, now=bool(monitor.cut))
         if self._gap <= tol:
             return "converged"

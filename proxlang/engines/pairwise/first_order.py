@@ -60,7 +60,7 @@ class FirstOrder(DualAscent):
         self._open(first_dtype(self.options, saved["fields"]["x"].dtype.name if saved else None))
         if saved:
             restore_fields(self._workspace, self._carried, saved["fields"], self._sizes)
-            self.dual = saved["dual"] if "dual" in saved else saved["bound"] - self.network.floor
+            self.dual = saved["dual"] if "dual" in saved else saved["bound"] - self.network.floor.value
             self.is_resumed = "dual" in saved  # the first release had adapted sigma, and kept too little for a test
 
     def _open(self, dtype: str) -> None:
@@ -159,7 +159,7 @@ class FirstOrder(DualAscent):
         # The sums in the dual value cancel, so their rounding goes by the size of the terms and not of the result.
         self._raise(dual * self._scale, 2 * SUM_ROUNDING * float(network.cap.sum()))
         height = primal * self._scale
-        self.relaxed_energy, gap = network.floor + height, height - self.dual
+        self.relaxed_energy, gap = network.floor.value + height, height - self.dual
         # The last digit of x, times sigma, is noise in y. The factor of 4 is where the gap was seen to level off.
         noise = SINGLE_STEP * max(self._sigma, 4) * float(network.slope.sum())
         return self.error(gap, height), gap < noise

@@ -74,7 +74,7 @@ class Messages(DualAscent):
         dtype = options.dtype or ("float32" if saved["messages"].dtype == np.int32 else "float64")
         self._open(dtype, {f"#{self.name}": saved["messages"], "#unit": saved["unit"]})
         # The first release kept bounds on the energy.
-        self._duals = saved["duals"] if "duals" in saved else [bound - network.floor for bound in saved["bounds"]]
+        self._duals = saved["duals"] if "duals" in saved else [bound - network.floor.value for bound in saved["bounds"]]
 
     @classmethod
     def bytes_per_point(cls, counts: Sequence[int], layers: Sequence[int], options: Options) -> int:

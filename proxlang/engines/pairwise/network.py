@@ -8,6 +8,7 @@ import numpy as np
 from proxlang.engines.pairwise import native
 from proxlang.engines.pairwise.penalties import Edges
 from proxlang.graph.axes import Array
+from proxlang.run.floor import Floor
 from proxlang.run.precision import SUM_ROUNDING
 
 CHUNK = 1 << 18  # entries of a large array that are converted at once
@@ -26,11 +27,10 @@ class Network:
         counts: tuple[int, ...],
         shape: tuple[int, ...],
         edges: Sequence[Edges],
-        constant: float = 0.0,
-        margin: float = 0.0,
+        floor: Floor,
         misfit: float = 0.0,
     ) -> None:
-        """The energy as written may lie below these numbers by `margin`, and by the share `misfit` of the edges."""
+        """`floor` is that of the constants. The penalties as written may lie below the edges by the share `misfit`."""
         self.table, self.counts, self.shape, self.edges = table, counts, shape or (1,), edges
         self.size = len(table)
         strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
@@ -43,8 +43,7 @@ class Network:
         self.cheapest = np.array(np.unravel_index(cheapest, counts), np.int32)
         least = table[self._points, cheapest]
         table -= least[:, None]
-        self.floor = float(least.sum()) + constant
-        self._margin, self._misfit = margin + SUM_ROUNDING * float(abs(least).sum()), misfit
+        self.floor, self.misfit = floor.plus(least), misfit
 
     def _by_point(self, weights: Sequence[Array]) -> Array:
         return np.stack([each.ravel() for each in weights], axis=1) if weights else np.empty((self.size, 0))
@@ -55,7 +54,7 @@ class Network:
         return self.table.reshape(self.size, self.counts[0], -1), self.steps, self.layers, self.slope, self.cap
 
     def eliminate_dead_ends(self) -> None:
-        native.load("dead_ends")(*self.arrays, self.cheapest, 1 + SUM_ROUNDING + 2 * self._misfit)
+        native.load("dead_ends")(*self.arrays, self.cheapest, 1 + SUM_ROUNDING + 2 * self.misfit)
 
     def chunks(self, by_point: Array) -> list[slice]:
         rows = max(1, CHUNK // max(1, by_point[0].size))
@@ -82,7 +81,3 @@ class Network:
             distance = abs(labelling[edges.layer, step:] - labelling[edges.layer, :-step])
             total += float(np.minimum(edges.slope.ravel()[:-step] * distance, edges.cap.ravel()[:-step]).sum())
         return total
-
-    def certified(self, height: float) -> float:
-        """A bound on the energy as written, from one on the height."""
-        return self.floor + max(height, 0.0) * (1 - 2 * SUM_ROUNDING - self._misfit) - self._margin

@@ -3,7 +3,6 @@
 The term is evaluated on the labels rather than matched as text, so that every way of spelling it is understood.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -36,9 +35,7 @@ class Edges:
 class Penalties:
     def __init__(self, pairs: Sequence[Pair], labels: Sequence[Labels], points: Axes, evaluate: Evaluator) -> None:
         self._points, self._evaluate = points, evaluate
-        self.constant = self.magnitude = (
-            0.0  # of the penalties between equal labels: their sum, and that of their sizes
-        )
+        self.between_equals: list[Array] = []  # what the terms cost at the least, where that is not 0
         self.misfit = 0.0
         merged: dict[object, Edges] = {}
         for number, pair in enumerate(pairs):
@@ -85,15 +82,15 @@ class Penalties:
         shape = self._evaluate.sizes.shape(self._points)
         weight = np.broadcast_to(aligned(self._evaluate(pair.weight), pair.weight.axes, self._points), shape)
         weight = weight.astype(np.float64)
-        self.constant += float(np.sum(weight * base, where=base != 0))
-        self.magnitude += float(np.sum(abs(weight * base), where=base != 0))
+        least = np.where(base != 0, weight * base, 0.0)
+        self.between_equals += [least] if least.any() else []
         offsets = tuple(dict(pair.offsets).get(axis, 0) for axis in self._points)
         forward = max(offsets, tuple(-step for step in offsets))
         slopes, caps = np.zeros(shape), np.zeros(shape)
         if any(offsets):
             slopes[_inside(forward, shape)] = (weight * slope)[_inside(offsets, shape)]
             caps[_inside(forward, shape)] = (weight * cap)[_inside(offsets, shape)]
-        if not (np.isfinite(caps).all() and caps.min() >= 0 and math.isfinite(self.constant)):
+        if not (np.isfinite(caps).all() and caps.min() >= 0 and np.isfinite(least).all()):
             message = f"{pair.written} must have a finite weight that does not reward unequal neighbours"
             raise InputError(str(pair.written.error(f"{message}, but it has {pair.weight}")))
         if kind == "absolute":

@@ -31,7 +31,7 @@ ENERGIES = [
 
 
 def tabulated(factors, states):
-    total = factors.floor + factors.unary[np.arange(len(states)), np.minimum(states, 1)].sum()
+    total = factors.floor.value + factors.unary[np.arange(len(states)), np.minimum(states, 1)].sum()
     for table in factors.tables:
         costs = np.broadcast_to(table.costs, (len(table.cells), *table.states))
         total += costs[(np.arange(len(table.cells)), *states[table.cells].T)].sum()

@@ -9,6 +9,7 @@ import proxlang
 from proxlang.engines.pairwise.moves import Incumbent
 from proxlang.engines.pairwise.network import Network
 from proxlang.engines.pairwise.penalties import Edges
+from proxlang.run.floor import Floor
 from tests.engines.pairwise.cases import METHODS, bound, frustrated, labels_of, random_grid
 from tests.oracles.labelling import Grid
 
@@ -149,7 +150,7 @@ def test_dead_ends_are_many_and_never_optimal():
     for _ in range(20):
         grid = Grid(rng.integers(0, 6, (1, 6, 4)).astype(float), np.ones((1, 6)), "absolute")
         slope = np.array([[1.0] * 5 + [0.0]])
-        network = Network(grid.table.copy(), (4,), (1, 6), [Edges(0, (0, 1), "absolute", slope, 3 * slope)])
+        network = Network(grid.table.copy(), (4,), (1, 6), [Edges(0, (0, 1), "absolute", slope, 3 * slope)], Floor())
         network.eliminate_dead_ends()
         energies = grid.energies(every)
         assert np.isfinite(network.table[np.arange(6), every[energies == energies.min()]]).all()
@@ -164,7 +165,7 @@ def test_a_fusion_gains_what_it_claims_and_a_jump_is_the_best_of_its_kind(penalt
         grid = random_grid(penalty, (1, 10, 6), seed, 0.5)
         slope = np.append(grid.weight[0, :-1], 0)[None]
         edges = Edges(0, (0, 1), "truncated", slope, slope * (5 if penalty == "absolute" else 1))
-        network = Network(grid.table.copy(), (6,), (1, 10), [edges])
+        network = Network(grid.table.copy(), (6,), (1, 10), [edges], Floor())
         start, other = rng.integers(0, 5, (2, 1, 10), np.int32)
         for proposal in (other, start + 1):
             best, before = Incumbent(network, start), grid.energies(start)[0]
