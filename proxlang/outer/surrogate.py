@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,9 +19,19 @@ from proxlang.run.checkpoint import State
 from proxlang.run.loop import Standing, iterate
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
-from proxlang.run.precision import SINGLE_RANGE
+from proxlang.run.precision import SINGLE_RANGE, in_range
+from proxlang.run.result import Outcome
 
 LEAST_WEIGHT = 1e-9  # of a norm, relative to its largest: at zero a step would be infinite
+
+
+def within_range(attempt: Callable[[Options], Outcome], options: Options, dtype: str = "float32") -> Outcome:
+    """Begins again in float64 if data that a loop has derived on its way does not fit float32."""
+    return in_range(
+        lambda dtype: attempt(replace(options, dtype=dtype) if dtype == "float64" else options),
+        options.dtype or dtype,
+        options,
+    )
 
 
 class Surrogate:

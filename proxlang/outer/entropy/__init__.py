@@ -18,7 +18,7 @@ from proxlang.graph.node import Node
 from proxlang.kernel.form import Step
 from proxlang.outer.entropy.descent import PERIOD, REWEIGHTING_PERIOD, period
 from proxlang.outer.entropy.stages import RAISED, Schedule, Stages
-from proxlang.outer.surrogate import Surrogate
+from proxlang.outer.surrogate import Surrogate, within_range
 from proxlang.outer.tangents import shortfall
 from proxlang.pipeline import Convex, convexified
 from proxlang.reduce.concave import Concave, entropy_term, separate
@@ -101,4 +101,7 @@ class EntropyRelaxation(Strategy):
         return list(dict.fromkeys([*surrogate.kernels(), *descent]))
 
     def solve(self, monitor: Monitor) -> Outcome:
-        return Stages(self.chain, self.schedule, self.options, monitor, self.checkpoint).solve()
+        def attempt(options: Options) -> Outcome:
+            return Stages(self.chain, self.schedule, options, monitor, self.checkpoint).solve()
+
+        return within_range(attempt, self.options)

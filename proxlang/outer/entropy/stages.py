@@ -39,6 +39,9 @@ NOISE = 1e-3  # that breaks ties, relative to an unknown's scale; float32 would 
 FIRST_WEIGHT = 0.02  # of a schedule, relative to the typical force, if the model has none: that of `segment`
 DISCRETE_ENOUGH, MOST_RAISE = 1e-2, 1e4  # a schedule ends at this share of its first entropy, or multiple of its weight
 FAR_BETTER = 0.1  # of the gap: a rounding that is better by less is not worth a second descent
+# Rounding loses some per cent of the energy's height above its floor, so the relaxation's gap may be this many times
+# the tolerance of that height. It is still within the tolerance of the energy itself.
+LEEWAY = 8.0
 TIMED = 4  # iterations that tell how many fit into a time limit
 SMALL = 1 << 17  # so few entries are summed again in NumPy, where no line has to cancel and zero is exactly zero
 
@@ -75,6 +78,7 @@ class Stages:
         self._start = chain.forward({**given, **self._given})
         self._surrogate = Surrogate(chain, replace(options, start=self._start), monitor)
         self._solver, self._has_chords = self._surrogate.solver, self._surrogate.tangent.bound is Bound.RELAXED
+        self._solver.leeway = LEEWAY if self._hull.limits else 1.0
         self._roundings = RoundingSearch(self._energy, self._evaluate, self._hull.limits, monitor)
         self._stage, self._relaxed_to = "relax", math.inf
         self._bound: float | None = None

@@ -14,13 +14,14 @@ from proxlang.kernel.form import Step
 from proxlang.operators.sampling import Sample
 from proxlang.outer.blocks import Blocks
 from proxlang.outer.pyramid import Pyramid, level_sizes
+from proxlang.outer.surrogate import within_range
 from proxlang.outer.warping.level import METHODS, Level, WarpedModel
 from proxlang.outer.warping.schedule import Warps
 from proxlang.reduce.coarsen import Coarsen
 from proxlang.reduce.linearise import Linearise, moves
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options, check_method
-from proxlang.run.precision import first_dtype, in_range, too_coarse
+from proxlang.run.precision import first_dtype, too_coarse
 from proxlang.run.result import Outcome
 from proxlang.run.settings import LineOptions
 from proxlang.run.strategy import Strategy, strategy
@@ -121,10 +122,11 @@ class Warping(Strategy):
                 return replace(self.blocks.outcome("infeasible", start), reason=nearest.reason)
             start = {name: nearest.values[name] for name in start}
 
-        def attempt(dtype: str) -> Outcome:
-            own = replace(options, dtype=dtype) if dtype == "float64" else options
+        def attempt(own: Options) -> Outcome:
             pyramid = Pyramid(self.coarsen, self.sizes, start, options.start or {}, monitor)
             return Warps(self.model, pyramid, own, monitor).solve(self.checkpoint, saved)
 
-        outcome = in_range(attempt, first_dtype(options, saved["dtype"] if saved else None, self._is_coarse), options)
+        outcome = within_range(
+            attempt, options, first_dtype(options, saved["dtype"] if saved else None, self._is_coarse)
+        )
         return replace(outcome, reason=outcome.reason or self._warning)

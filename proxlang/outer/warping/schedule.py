@@ -26,6 +26,8 @@ from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from proxlang.run.result import Outcome
 
+QUICKLY_SUMMED = 1 << 14  # entries, whose energy NumPy sums in some milliseconds
+
 
 class Warps(Engine):
     """One step is a warp, or in the last warp one stretch of iterations."""
@@ -89,12 +91,15 @@ class Warps(Engine):
         return 0
 
     def measure(self) -> Standing:
-        """The energy as written needs the finest grid, and costs as much as several warps there. So it is summed at
-        the first test and at the last, and those in between repeat the first."""
+        """The energy as written needs the finest grid, and costs a tenth of the whole run there. So it is summed at
+        the end, and for a small picture at the first test too; the tests in between repeat that."""
         history, failure = self._monitor.history, "diverged" if math.isnan(self._error) else None
+        energy = history[-1].energy if history else math.inf
         if self._error <= self._options.tol:
             self._outcome = self._written("converged")
-        energy = (self._outcome or (history[-1] if history else self._written(""))).energy
+            energy = self._outcome.energy
+        elif not history and max(values.size for values in self._pyramid.starts[0].values()) <= QUICKLY_SUMMED:
+            energy = self._written("").energy
         return Standing(energy, None, self._error, failure)
 
     def _written(self, status: str) -> Outcome:
