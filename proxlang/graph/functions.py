@@ -11,13 +11,15 @@ from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, Sizes, fixed, fresh, listed, shown, union, without
 from proxlang.graph.call import Call, function
-from proxlang.graph.node import Node, Op, Unknown
+from proxlang.graph.complex import ImaginaryUnit
+from proxlang.graph.node import Node, Op, Unknown, walk
 from proxlang.syntax import tree
 
 REDUCTIONS, ENTRYWISE, SHAPES = "Sums and norms", "Entry by entry", "Axes and channels"
 
 
 def _addends(node: Node) -> list[Node]:
+    """Those that are not numbers written out."""
     found: dict[Node, None] = {}
     seen, pending = {node}, [node]
     while pending:
@@ -25,7 +27,7 @@ def _addends(node: Node) -> list[Node]:
         if isinstance(node.op, ops.Add | ops.Neg):
             pending += [arg for arg in node.args[::-1] if arg not in seen]
             seen.update(node.args)
-        elif ops.literal(node) is None:
+        elif any(not isinstance(part.op, ops.Const | ops.Mul | ImaginaryUnit) for part in walk([node])):
             found[node] = None
     return list(found)
 

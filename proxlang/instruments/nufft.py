@@ -40,13 +40,13 @@ class Gridding:
 
         self._exchange = cache.load(Path(__file__).with_name("_spreading.py").read_text(encoding="utf-8")).exchange
         self._count, self._fine = cycles.shape[1], [fft.next_fast_len(2 * length) for length in shape]
-        self._tables = [np.zeros((self._count, 1), np.int32), np.ones((self._count, 1))] * (3 - len(shape))
+        self._tables = [np.zeros((self._count, 1), np.uint32), np.ones((self._count, 1))] * (3 - len(shape))
         nodes, weights = (taps / 2 * part for part in np.polynomial.legendre.leggauss(4 * taps))
         pixels, gains = [], []
         for length, fine, along in zip(shape, self._fine, cycles, strict=True):
             position = (along % 1 * fine)[:, None]
             places = np.ceil(position - taps / 2) + np.arange(taps)
-            self._tables += [(places % fine).astype(np.int32), _phi(places - position, taps)]
+            self._tables += [(places % fine).astype(np.uint32), _phi(places - position, taps)]
             centred = np.arange(length) - length // 2
             pixels.append(centred % fine)
             gains.append(np.cos(2 * np.pi * np.outer(centred / fine, nodes)) @ (weights * _phi(nodes, taps)))

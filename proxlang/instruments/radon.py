@@ -49,9 +49,12 @@ class Radon(Staged):
         return self.grid, (self.view, *self.detector)
 
     @property
-    def _transposed_y(self) -> str:
-        """A twin of y that lies after x in memory."""
-        return padded(self.grid[-2], fixed("twin", 1))
+    def _twin(self) -> str:
+        """A twin of the first axis that lies last in memory, for a transposed copy."""
+        return padded(self.grid[0], fixed("twin", 1))
+
+    def _turned(self, node: Node) -> Axes:
+        return (*without(node.args[0].axes, self.grid[:1]), self._twin)
 
     @property
     def _framed(self) -> Axes:
@@ -59,7 +62,9 @@ class Radon(Staged):
         return tuple(padded(axis, fixed("frame", 5)) for axis in self.detector)
 
     def innermost(self) -> Axes:
-        return (self._transposed_y, self.view, *self.detector, *self._framed)
+        """Vectors run along the detector. In a cone they run upwards, where all their rays have one ground plan."""
+        pairs = zip(self.detector[::-1], self._framed[::-1], strict=True)
+        return (self._twin, self.view, *(axis for pair in pairs for axis in pair))
 
     def _centred(self, kit: Kit, axis: str, index: Expr) -> Expr:
         return index - 0.5 * (kit.size(axis) - 1)
@@ -71,22 +76,25 @@ class Radon(Staged):
         return kit.datum(beam.pitch, {}) * (1 + kit.datum(beam.convergence, {}) * depth)
 
     def forward(self, node: Node, read: Read, kit: Kit) -> Expr:
-        beam, axes, (y, x), twin = Rays(*node.args[1:]), node.args[0].axes, self.grid[-2:], self._transposed_y
-        # Neighbouring rays then read neighbouring entries, whichever way they run.
-        rows = kit.stored(read({}), axes, inside=False)
-        columns = kit.stored(rows({y: kit.coord(twin)}), (*without(axes, [y]), twin), inside=False)
+        beam, first, (y, x), twin = Rays(*node.args[1:]), self.grid[0], self.grid[-2:], self._twin
+        # With the transposed copy, neighbouring rays read neighbouring entries whichever way they run.
+        image = kit.stored(read({}), node.args[0].axes, inside=False)
+        turned = kit.stored(image({first: kit.coord(twin)}), self._turned(node), inside=False)
 
         def pixel(steep: bool, step: Expr, across: Expr) -> Expr:
-            image, index = (rows, {y: step, x: across}) if steep else (columns, {x: step, twin: across})
+            row, column = (step, across) if steep else (across, step)
             if len(self.grid) == 2:
-                return image(index)
-            z, width = self.grid[0], self._width(beam, kit, {}, *((step, across) if steep else (across, step)))
-            height = (kit.coord(self.detector[0]) - kit.datum(beam.middle, {})) * width + 0.5 * (kit.size(z) - 1)
-            return _interpolated(height, kit.size(z), lambda level: image({**index, z: level}))
+                return image({y: row, x: column}) if steep else turned({x: column, twin: row})
+            height = (kit.coord(self.detector[0]) - kit.datum(beam.middle, {})) * self._width(
+                beam, kit, {}, row, column
+            )
+            level = height + 0.5 * (kit.size(first) - 1)
+            return _interpolated(level, kit.size(first), lambda z: turned({y: row, x: column, twin: z}))
 
         def along(steep: bool, stepped: str, crossed: str) -> Expr:
             counter, own = kit.counter("step"), ops.compare(beam.steep, "==", ops.const(steep))
-            step, count = k.coord(counter), ops.mul(ops.largest(own, self.detector), ops.size(stepped))
+            own = ops.largest(own, self.detector[:1])  # the rays of one vector take their steps together
+            step, count = k.coord(counter), ops.mul(own, ops.size(stepped))
             position = kit.datum(beam.start, {}) + kit.datum(beam.slope, {}) * step
             crossing = _interpolated(position, kit.size(crossed), lambda across: pixel(steep, step, across))
             return k.span("sum", counter, 0, kit.table(count, {}), crossing)
@@ -133,11 +141,14 @@ class Radon(Staged):
         def column(index: Index) -> Expr:
             if len(self.grid) == 2:
                 return sinogram({**view, **index})
-            height = kit.datum(beam.middle, {}) + self._centred(kit, self.grid[0], kit.coord(self.grid[0])) / width
+            height = kit.datum(beam.middle, {}) + self._centred(kit, self.grid[0], kit.coord(self._twin)) * (1 / width)
             return touching(self.detector[0], height, lambda _: k.ONE, lambda row: sinogram({**view, **index, **row}))
 
         seen = (right * cos - down * sin) * (1 / width) + centre
-        return k.span("sum", counter, 0, kit.size(self.view), touching(self.detector[-1], seen, slant, column))
+        back = k.span("sum", counter, 0, kit.size(self.view), touching(self.detector[-1], seen, slant, column))
+        if len(self.grid) == 2:
+            return back
+        return kit.stored(back, self._turned(node))({self._twin: kit.coord(self.grid[0])})
 
     def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
         return by_kernels(node, args, sizes)

@@ -23,6 +23,7 @@ VALUES = [
     ("conj(z) @ w + z @ w + sum(x * z * 3j)", np.vdot(Z, W) + (Z * W).sum() + 3j * (Z @ np.arange(4)).sum()),
     ("grad(z)[dir = 1] + cumsum(z, y)", np.diff(Z, append=Z[:, -1:]) + Z.cumsum(axis=0)),
     ("sample(z, y, x + 0.5)", (Z + Z[:, [1, 2, 3, 3]]) / 2),
+    ("sum(z + 2j, x)", (Z + 2j).sum(axis=1)),
     ("2j + 0 * z", np.full(Z.shape, 2j)),
 ]
 
