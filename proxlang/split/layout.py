@@ -114,7 +114,10 @@ def choose_layout(energy: Energy, sizes: Sizes, host_is_near: bool) -> Layout:
                 f"{node} needs the axis {shown(axis)} to have at most {LONGEST_UNROLLED} entries, "
                 "to be off the grid, and to have no operator acting along it"
             )
-    short = (axis for axis in axes if axis not in must_loop and (axis in channels or fixed_size(axis)))
+    # A transform stores each of its frames anyway, as those of MRI coils, so writing them out would gain nothing.
+    frames = {axis for node in nodes if node.op.complex_valued for axis in node.axes}
+    frames -= {axis for variable in energy.variables for axis in variable.axes}
+    short = (axis for axis in axes if axis not in must_loop | frames and (axis in channels or fixed_size(axis)))
     unrolled = {axis: sizes[axis] for axis in (*short, *must_unroll) if sizes[axis] <= LONGEST_UNROLLED}
     for group in dict.fromkeys(node.axes for node in nodes):
         for axis in sorted(set(group) - set(must_unroll), key=lambda a: (-unrolled.get(a, 0), a)):
