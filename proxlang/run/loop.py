@@ -12,7 +12,6 @@ that test or finishes that stretch, so it goes on as if nothing had happened.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -85,21 +84,14 @@ def iterate(engine: Engine, count: int, monitor: Monitor, keep: Keep | None = No
     return True
 
 
-def run(
-    engine: Engine,
-    monitor: Monitor,
-    tol: float,
-    *,
-    limit: float = math.inf,
-    keep: Keep | None = None,
-) -> str:
-    """Returns the status. `limit` is the count of the whole solve's iterations at which this loop ends at the latest."""
+def run(engine: Engine, monitor: Monitor, tol: float, *, keep: Keep | None = None) -> str:
+    """Returns the status."""
     while True:
-        count = engine.plan(int(max(1, min(limit - monitor.iterations, monitor.iterations_left))))
+        count = engine.plan(max(1, monitor.iterations_left))
         is_whole = iterate(engine, count, monitor, keep if engine.pauses else None)
         standing = engine.measure()
         monitor.report(standing.energy, standing.lower_bound, standing.error)
-        stop = monitor.stop or ("max_iter" if monitor.iterations >= limit else None)
+        stop = monitor.stop
         status = standing.failure or ("converged" if standing.error <= tol else stop)
         is_short_of_digits = status == "diverged" or (status is None and standing.needs_digits)
         if keep and status not in FAILURES and (is_whole or not engine.pauses):

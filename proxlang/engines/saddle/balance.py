@@ -10,13 +10,15 @@ side on which the duality gap lies. At each restart, in logarithms and with a ga
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
+from proxlang.engines.saddle.equilibration import EntryScales, group_sizes
 from proxlang.engines.saddle.plan import Plan
 from proxlang.engines.saddle.session import Session
-from proxlang.engines.saddle.stepsizes import first_probes, power_iteration, step_sizes
-from proxlang.engines.saddle.survey import Survey
+from proxlang.engines.saddle.stepsizes import entry_scales, first_probes, may_cancel, power_iteration, step_sizes
+from proxlang.engines.saddle.survey import Survey, root_mean_square, sample
 from proxlang.graph.axes import Array
 from proxlang.kernel.expr import Field, add_up, coord, size
 from proxlang.kernel.form import Kernel, Step, Store, Total
@@ -28,6 +30,8 @@ POWER_STEPS, POWER_MARGIN = 30, 1.15  # the power method approaches the squared 
 LARGEST_CHANGE = math.log(100)  # of a scale, at one restart
 UNCOUPLED_GROWTH = math.log(30)  # without duals no step is too long, so each restart lengthens them
 RESTING_LOSS = math.log(4)  # a block that has not moved falls this far behind the slowest that has
+LEAST_SHARE = math.log(0.05)  # under constraints, of a dual's scale over its size, against the largest such ratio
+FOLLOWING_PATIENCE = 300  # iterations, before single entries' scales follow their sizes
 CLEAR_IMBALANCE = math.log(4)  # a gap this lopsided overrules the distances
 # The share of a measured imbalance that one restart corrects. Distances and gaps both answer a change of the steps'
 # ratio about threefold, so where both are used, larger gains would oscillate.
@@ -41,17 +45,21 @@ def _thinned_axis(field: Field, whole: bool, split_axis: str) -> str | None:
 def movement(plan: Plan, whole: bool, split_axis: str) -> tuple[list[Step], list[list[Field]]]:
     """Sets each `anchor` twin to the state, and sums the squared distances between them for each group of blocks."""
     out, stores, totals, distances = plan.steps("restart"), [], [], list[list[Field]]()
-    for blocks in plan.state:
+    factors = entry_scales(plan)
+    for k, blocks in enumerate(plan.state):
         distances.append([])
         for block in blocks:
             squares = []
             for at, field in block.parts:
-                anchor, value = block.twin("anchor").field(at), field.at()
+                anchor = block.twin("anchor").field(at)
+                factor, index = factors[k].field(at) if factors else None, {}
                 if axis := _thinned_axis(field, whole, split_axis):
                     anchor = Field(anchor.name, (*field.axes[:-2], f"{axis}_thin", field.axes[-1]), field.dtype)
-                    value = field.at({axis: coord(f"{axis}_thin") * size(f"{axis}_stride")})
+                    index = {axis: coord(f"{axis}_thin") * size(f"{axis}_stride")}
+                value = field.at(index)
+                distance = (value - anchor.at()) / (factor.at(index) if factor else 1.0)
                 stores.append(Store(anchor, value))
-                squares.append((value - anchor.at()) * (value - anchor.at()))
+                squares.append(distance * distance)
             distances[-1].append(Field(f"{block.name}_moved", (), plan.dtype))
             totals.append((stores[-1].field.axes, Total(distances[-1][-1], "sum", add_up(squares))))
     out.emit("move", stores, totals)
@@ -61,13 +69,25 @@ def movement(plan: Plan, whole: bool, split_axis: str) -> tuple[list[Step], list
 class Scales:
     """The scale of each unknown, then of each dual."""
 
-    def __init__(self, session: Session, survey: Survey, earlier: Array | None = None) -> None:
+    def __init__(
+        self, session: Session, survey: Survey, earlier: Array | None = None, entries: Mapping[str, Array] | None = None
+    ) -> None:
+        """`entries` may hold the state of earlier `EntryScales`, among other arrays."""
+        self.entries = EntryScales(session)
+        self._is_equilibrated = self.entries.take(entries or {})
+        self.entries.upload()
         self._session, self.survey = session, survey
         self._first = np.log([*survey.primal_scales, *survey.dual_scales])
         self._primals = len(survey.primal_scales)
         self._is_warm = earlier is not None and earlier.shape == self._first.shape
         self.logarithms: Array = self._first if earlier is None or not self._is_warm else earlier
         self.step_gain, self._searches, self._has_steps = 1.0, False, False
+
+    @property
+    def drift(self) -> float:
+        """How far the dual side has risen against the primal one, in logarithms."""
+        change = self.logarithms - self._first
+        return float(change[self._primals :].max() - change[: self._primals].max())
 
     @property
     def slope(self) -> float:
@@ -85,7 +105,9 @@ class Scales:
             noise = np.zeros(session.evaluate.sizes.shape(block.axes), np.float32)
             add_noise(noise, block.axes, session.evaluate.sizes, 1.0, seed)
             session.put(block.twin("noise"), noise)
-        if self._searches:
+        if not self._is_equilibrated:
+            self.entries.equilibrate(self._upload)
+        if self._searches and not self.entries.state:
             self.set(self._first)
             # The search costs thirty iterations, and with one block on each side the scales do not change its answer.
             self.step_gain = self.step_gain if self.step_gain > LEAST_STEP_GAIN else 1.0
@@ -100,6 +122,7 @@ class Scales:
             [*plan.primal_scales.values(), *plan.dual_scales], np.exp(self.logarithms), strict=True
         ):
             workspace.upload(field, value)
+        self.entries.upload()
         sizes = self._session.build(step_sizes)
         workspace.upload(sizes.slope_scale, self.slope)
         self._session.run(sizes.refresh)
@@ -120,18 +143,6 @@ class Scales:
         session.run(steps, np.zeros((POWER_STEPS, 1)))
         squared_norm = math.sqrt(session.workspace.read([length])[0])
         return 1 / math.sqrt(min(1.0, POWER_MARGIN * squared_norm)) if squared_norm > 0 else 1.0
-
-
-def may_cancel(plan: Plan) -> bool:
-    taps = plan.saddle.taps
-    for stage in taps.stages(piece.node for term in plan.saddle.duals for piece in term.pieces):
-        operand = (tap for at in plan.layout.components(stage.axes) for tap in taps(stage.args[0], at))
-        factors = (factor.node for tap in operand for factor in tap.factors)
-        if getattr(stage.op, "cancels", False) or any(
-            set(f.axes) & set(stage.axes) and set(f.axes) - set(stage.axes) for f in factors
-        ):
-            return True
-    return False
 
 
 class Movement:
@@ -169,6 +180,7 @@ class Balance(Movement):
     def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
         super().__init__(session, whole)
         self._scales = scales
+        self._is_constrained = any(term.atom.describe().is_set for term in session.plan.saddle.duals)
 
     def restart(self, imbalance: float | None) -> None:
         """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.
@@ -184,11 +196,39 @@ class Balance(Movement):
             change[~moved] = change[moved].min() - RESTING_LOSS
             leaders = np.where(is_dual, change[is_dual].max(), change[~is_dual].max())
             ratio = change[is_dual].max() - change[~is_dual].max()
+            limit = LARGEST_CHANGE
             if imbalance is None:
                 ratio *= SOLE_GAIN
+                if (
+                    self._is_constrained
+                    and not (moved[is_dual].any() and moved[~is_dual].any())
+                    and ratio * scales.drift < 0
+                ):
+                    # One side has overshot and come back to its bounds, so all that it had gained was a mistake.
+                    ratio, limit = math.copysign(max(abs(ratio), abs(scales.drift)), ratio), math.inf
             else:
                 # Steps too short to change a float32 look like a primal at rest; a lopsided gap overrules that.
                 ratio = ratio if ratio * imbalance > 0 or abs(imbalance) < CLEAR_IMBALANCE else 0.0
                 ratio = DISTANCE_GAIN * ratio + GAP_GAIN * np.clip(imbalance, -2 * LARGEST_CHANGE, 2 * LARGEST_CHANGE)
             within = BLOCK_GAIN * np.maximum(change - leaders, -LARGEST_CHANGE)
-            scales.set(scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -LARGEST_CHANGE, LARGEST_CHANGE))
+            logarithms = scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -limit, limit)
+            scales.set(self._held_by_sizes(logarithms, is_dual) if self._is_constrained else logarithms)
+
+    def _held_by_sizes(self, logarithms: Array, is_dual: Array) -> Array:
+        """A block with short steps moves little, which shortens them further. Its size does not depend on its steps."""
+        session, entries = self._session, self._scales.entries
+        relative = entries.relative(group_sizes(session))
+        axes = [*(b.axes for b in session.plan.primals.values()), *(term.axes for term in session.plan.saddle.duals)]
+        sizes = np.array(
+            [
+                root_mean_square(sample(own, along, session.evaluate.sizes))
+                for own, along in zip(relative, axes, strict=True)
+            ]
+        )
+        if session.monitor.iterations >= FOLLOWING_PATIENCE:
+            entries.follow(relative, sizes)
+        known = is_dual & (sizes > 0) & np.isfinite(sizes)
+        if known.any():
+            shares = logarithms[known] - np.log(sizes[known])
+            logarithms[known] += np.maximum(shares.max() + LEAST_SHARE - shares, 0.0)
+        return logarithms

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Mapping
@@ -21,7 +20,7 @@ from proxlang.engines.saddle.plan import plan_for
 from proxlang.engines.saddle.proof import LEAST_PRODUCTS, NOT_CLOSED, TOO_EARLY, Prover
 from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.stepsizes import step_sizes
-from proxlang.engines.saddle.survey import check_data, survey
+from proxlang.engines.saddle.survey import check_data, sample, survey
 from proxlang.engines.saddle.verdict import Verdict
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
@@ -33,8 +32,7 @@ from proxlang.run import precision
 from proxlang.run.audit import moved_inside
 from proxlang.run.checkpoint import Checkpoint, State, field_state, restore_fields
 from proxlang.run.gap import Yardstick
-from proxlang.run.loop import FAILURES, Engine, Standing, iterate, run
-from proxlang.run.loop import Keep as Keep
+from proxlang.run.loop import FAILURES, Engine, Keep, Standing, run
 from proxlang.run.monitor import Monitor
 from proxlang.run.noise import add_noise
 from proxlang.run.options import Options
@@ -46,7 +44,7 @@ from proxlang.split.splitter import split
 STEP_SCALES, WARM_STEP = "#step_scales", "#warm_step"  # among the arrays of a warm start
 FIRST_NAMES = {"#scales": STEP_SCALES, "#pace": WARM_STEP}  # as the checkpoints of the first release have them
 QUICKLY_SCORED = 1 << 14  # unknowns; of more, NumPy takes as long for the written energy as a stretch of iterations
-GUESS_NOISE = 1e-4  # of the spread of an unknown: a guess that is the optimum itself would be no poor point
+LEAST_NOISE = 1e-4  # of the spread that the data suggests, for an iterate that is constant
 INFEASIBLE = "no point meets the constraints: a combination of them, which was checked, contradicts itself"
 UNBOUNDED = "the energy falls without end along a direction that keeps the constraints, which was checked"
 
@@ -55,12 +53,13 @@ class ConvexSolver(Engine):
     """Outer loops drive one of these, and may change its inputs between calls of `converge`."""
 
     pauses: ClassVar[bool] = True
+    leeway = 1.0  # of its yardstick, for an outer loop to set
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options, monitor: Monitor) -> None:
         self.energy, self.options, self.monitor = energy, options, monitor
         with monitor.compiling():
             self.saddle = split(energy, evaluate.sizes, options.host_is_near)
-        self.evaluate = evaluate
+        self.evaluate, self._has_objective = evaluate, bool(energy.objective.unknowns)
         self.infeasible = check_data(self.saddle, evaluate)
         self.survey = survey(self.saddle, evaluate)
         self.method_name = choose_method(self.saddle, self.survey, evaluate, options)
@@ -91,7 +90,7 @@ class ConvexSolver(Engine):
         saved, state = self._saved, {**self.survey.start, **(self.options.start or {})}
         if saved:
             self.method_name = self.options.method or saved["method"]
-            state = {**saved["blocks"], STEP_SCALES: saved["scales"]}
+            state = {**saved["blocks"], **saved.get("entry_scales", {}), STEP_SCALES: saved["scales"]}
         state = {FIRST_NAMES.get(name, name): value for name, value in state.items()}
         precision.in_range(lambda dtype: self._open(dtype, state), self.first_dtype, self.options)
         if saved:
@@ -110,7 +109,7 @@ class ConvexSolver(Engine):
         )
         try:
             self.session.set_state(state)
-            self.scales = Scales(self.session, self.survey, state.get(STEP_SCALES))
+            self.scales = Scales(self.session, self.survey, state.get(STEP_SCALES), state)
             self.method = METHODS[self.method_name](self.session, self.scales)
             self.method.resume(state.get(WARM_STEP))
             self.session.program(self.method.steps)
@@ -132,6 +131,7 @@ class ConvexSolver(Engine):
             "blocks": {name: functools.partial(session.get, block) for name, block in session.blocks.items()},
             "fields": field_state(session.workspace, self._other_fields()),
             "scales": self.scales.logarithms,
+            "entry_scales": self.scales.entries.state,
             "numbers": self.method.numbers(),
             "pending": self._pending,
             "solve": {**self._verdict.state(), "proofs": self._prover.state()} if self._is_solving else None,
@@ -151,7 +151,8 @@ class ConvexSolver(Engine):
 
     def warm_state(self) -> dict[str, Array]:
         """What a warm start needs besides the unknowns."""
-        return self.session.duals() | {STEP_SCALES: self.scales.logarithms, WARM_STEP: np.array(self.method.warm_step)}
+        steps = {STEP_SCALES: self.scales.logarithms, WARM_STEP: np.array(self.method.warm_step)}
+        return self.session.duals() | self.scales.entries.state | steps
 
     def rebind(self, inputs: Mapping[str, Array]) -> None:
         """New values for some inputs. They must keep every bound finite and every curvature positive that was."""
@@ -169,11 +170,8 @@ class ConvexSolver(Engine):
         self._is_resumed = False
         return min(len(self._pending), most)
 
-    def advance(self, count: int, last: bool | None = None) -> None:
+    def advance(self, count: int, last: bool) -> None:
         """The last iteration ends on a point that meets the bounds."""
-        if last is None:
-            iterate(self, self.plan(max(1, min(count, self.monitor.iterations_left))), self.monitor)
-            return
         batch, self._pending = self._pending[:count], self._pending[len(self._pending) if last else count :]
         self.method.run(settling(batch) if last else batch)
         if last:
@@ -190,19 +188,20 @@ class ConvexSolver(Engine):
 
     def _new_verdict(self, tol: float, shift: float = 0.0) -> Verdict:
         floor, bound = self.gauge.floor()
-        has_objective, bound = bool(self.energy.objective.unknowns), None if bound is None else bound + shift
-        return Verdict(
-            tol, bound, has_objective, floor + shift, self.gauge.constant + shift, lambda: self._spread(floor)
-        )
+        yardstick = Yardstick(floor + shift, leeway=self.leeway)
+        verdict = Verdict(tol, yardstick, self.gauge.constant + shift, lambda: self._spread(floor), self._has_objective)
+        verdict.note(None if bound is None else bound + shift)
+        return verdict
 
     def _spread(self, floor: float) -> float:
-        """How far the first guess lies above the floor, whatever the run started from."""
-        guess = {name: np.array(value, float) for name, value in survey(self.saddle, self.evaluate).start.items()}
+        """How far above the floor the iterate lies under noise of its own spread. No start or offset is in that."""
+        point, sizes = {name: np.array(u, float) for name, u in self.session.unknowns().items()}, self.evaluate.sizes
         for primal, scale in zip(self.saddle.primals, self.survey.primal_scales, strict=True):
-            values, width = guess[primal.variable.name], GUESS_NOISE * scale
-            add_noise(values, primal.variable.axes, self.evaluate.sizes, width, seed=0)
-            values += width / 2
-        energy = self.evaluate.having(guess).number(self.energy.objective)
+            values, axes = point[primal.variable.name], primal.variable.axes
+            width = max(float(sample(values, axes, sizes).std()), LEAST_NOISE * scale)
+            add_noise(values, axes, sizes, width, seed=0)
+            values += width / 2  # upwards, where the domains of logarithms lie
+        energy = self.evaluate.having(point).number(self.energy.objective)
         spread = energy - floor if floor > -math.inf else abs(energy - self.gauge.constant)
         return spread if 0 < spread < math.inf else math.ulp(0.0)
 
@@ -213,19 +212,18 @@ class ConvexSolver(Engine):
         self.yardstick = verdict.yardstick
         return measure, error
 
-    def converge(self, tol: float, limit: float = math.inf, report: bool = True, keep: Keep | None = None) -> str:
-        """Iterates until the error is at most `tol`, or `limit` times. Sets `last` and `bound`; returns the status."""
+    def converge(self, tol: float, keep: Keep | None = None) -> str:
+        """Iterates until the error is at most `tol`. Sets `last` and `bound`; returns the status."""
         verdict = self._verdict = self._new_verdict(tol)
         verdict.first, self._prover, self._scored_at = self.monitor.iterations, Prover(verdict), 0
         self._prover.attach(self.session, self.survey, self.gauge, verdict.bound)
-        self._floor, self._repairs = verdict.bound, report and not self.monitor.is_inner
+        self._floor, self._repairs = verdict.bound, not self.monitor.is_inner
         if saved := self._saved_solve:
             verdict.restore(saved)
             self._prover.restore(saved.get("proofs", {}))
         self._saved_solve, self._is_resumed, self._is_solving = None, bool(saved), True
         try:
-            with contextlib.nullcontext() if report else self.monitor.inner():
-                return run(self, self.monitor, tol, limit=verdict.first + limit, keep=keep)
+            return run(self, self.monitor, tol, keep=keep)
         finally:
             self._is_solving = False
 
@@ -237,8 +235,8 @@ class ConvexSolver(Engine):
         if failure := "diverged" if math.isnan(measure.energy) and not self.saddle.has_auxiliary else self._failure():
             self.bound, self._written = None, self.score()
             return Standing(self._written[0], None, math.inf, failure)
-        if self._repairs and self.energy.objective.unknowns:
-            error = self._prover.error(measure, done, error, is_last=stop == "max_iter")
+        if self._repairs and self._has_objective:
+            error = self._prover.error(self.method, measure, done, error, is_last=stop == "max_iter")
         if not self.saddle.has_auxiliary:
             self._written = measure.energy, measure.violation
         elif error <= tol or stop or done >= 2 * self._scored_at or self._size() <= QUICKLY_SCORED:
@@ -249,7 +247,7 @@ class ConvexSolver(Engine):
             )
             error = max(error, verdict.error(self.last)) if error <= tol else error
         # After a stop on the residuals, a bound from far back would only look like a large gap.
-        is_stale = error <= tol < verdict.gap_error(self.last) and bool(self.energy.objective.unknowns)
+        is_stale = error <= tol < verdict.gap_error(self.last) and self._has_objective
         self.bound, self.yardstick = None if is_stale else verdict.bound, verdict.yardstick
         self._why_no_bound = self._prover.reason or (NOT_CLOSED if error <= tol else TOO_EARLY)
         self._successor = successor(self.method_name, self.method, done, error, tol, verdict.crawling(), self.options)
@@ -261,12 +259,12 @@ class ConvexSolver(Engine):
     def _failure(self) -> str | None:
         """Growth is only the reason to look for a ray."""
         verdict, prover, done = self._verdict, self._prover, self._done
-        if not self.energy.objective.unknowns:
+        if not self._has_objective:
             is_plain = verdict.bound is not None and verdict.bound > self.gauge.constant
             suspect = verdict.dual_runs_away(self.last) and prover.is_search_due(done)
             return "infeasible" if is_plain or (suspect and prover.has_dual_ray(done)) else None
         rises, falls = verdict.dual_runs_away(self.last), verdict.energy_runs_away()
-        if not (rises or falls) or not prover.is_search_due(done):
+        if not (rises or falls) or self.monitor.stop or not prover.is_search_due(done):
             return None
         has_ray = falls and prover.has_primal_ray(done)
         if (has_ray or rises) and not prover.is_feasible:

@@ -4,7 +4,8 @@ Rounding leaves a small force on an unknown without a range. It lowers the dual 
 the *extent*, the most that `sum |u|` can be at a point that would beat the bound. At such a point each term lies at
 most a known budget above its minimum, which bounds `|K_i u|_1`. From there:
 
-1. A term that reads an entry pointwise, or through an orthonormal transform, bounds that entry.
+1. A term that reads an entry pointwise or through an orthonormal transform bounds it. So does one that sums it with
+   positive weights, as a blur or a projection does, if the entry has a lower end.
 2. Differences bound an entry up to a few modes: a constant or a ramp along an axis (Poincare's inequality), or a
    constant on each set of points that they connect. Along other axes, each position is a mode.
 3. The smallest eigenvalue of `K^T W K` on those modes bounds their coefficients. A mode that no term sees is left
@@ -34,6 +35,7 @@ from proxlang.engines.saddle.differences import (
 )
 from proxlang.engines.saddle.normal import NormalEquations
 from proxlang.engines.saddle.survey import Survey
+from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned
 from proxlang.graph.node import Unknown
 from proxlang.operators.base import Staged
@@ -46,7 +48,17 @@ MOST_WORK = 3e7  # modes times unknowns
 FAINT = 1e-6  # of a term's largest weight; rows with less would only spoil its bound
 WIDEST_HELD = 1e6  # in spreads of the unknown; a wider range says less than the terms do
 WEIGHT_RANGE = 1e-3  # of the terms' bounds, so that an equality does not drown the others in step 3
+SAFETY = 1.01  # for the rounding of these small systems, whose condition is limited
 RAMP_PROJECTION = 4  # the 1-norm of the projection onto a constant and a ramp is at most this
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """Of `K u` over a term's used rows."""
+
+    row: float  # the 1-norm of one entry from each group
+    total: float  # the 1-norm
+    length: float  # the 2-norm
 
 
 @dataclass(frozen=True)
@@ -64,60 +76,69 @@ class Extents:
         self, system: NormalEquations, survey: Survey, terms: list[Term], budget: float, curved: bool, rounding: float
     ) -> None:
         self._system, self._evaluate, self._rounding = system, system.session.evaluate, rounding
-        self._bounds = {term: bound for term in terms if (bound := self._term_bound(term, budget)) < math.inf}
+        self._limits = {term: limits for term in terms if (limits := self._limits_of(term, budget))}
         self._held = self._held_sizes(survey, budget if curved else math.inf)
         self._known = {e: float(self._held[part].sum()) for e, part in system.parts.items()}
         self._known = {entry: size for entry, size in self._known.items() if size < math.inf}
-        self._rows = [row for term in self._bounds for row in self._read(term)]
-        for term in self._bounds:
+        self._rows = [row for term in self._limits for row in self._read(term)]
+        for term in self._limits:
             self._through_isometry(term)
+        for term in self._limits:
+            self._through_mass(term)
         while self._pointwise():
             pass
 
     def __call__(self, name: str) -> float:
         entries = [entry for entry in self._system.parts if name in entry.node.unknowns]
         known = self._known if all(entry in self._known for entry in entries) else self._known | self._through_modes
-        return sum(known.get(entry, math.inf) for entry in entries)
+        return SAFETY * sum(known.get(entry, math.inf) for entry in entries)
 
     def _used(self, term: Term) -> Array:
         weight = np.asarray(self._evaluate(term.weight))
         return np.asarray(weight > FAINT * weight.max())
 
-    def _term_bound(self, term: Term, budget: float) -> float:
-        """Of `|K u|_1` over its used rows. The reach of an atom is concave, so even shares of the budget are worst."""
-        evaluate, used = self._evaluate, self._used(term)
+    def _limits_of(self, term: Term, budget: float) -> _Limits | None:
+        """An atom's reach is concave, so the sum over the groups is largest where they share the budget evenly."""
+        evaluate, used, shape = self._evaluate, self._used(term), self._evaluate.sizes.shape
         if not used.any() or any(name.startswith("#") for name in term.unknowns):
-            return math.inf
-        groups, weight = math.prod(evaluate.sizes.shape(term.axes)), float(evaluate(term.weight)[used].min())
-        reach = term.atom.reach(budget / (weight * groups), [evaluate(node) for node in term.parameters])
-        shifts = (float(np.abs(evaluate(offset(piece.node))).max()) for piece in term.pieces)
-        return sum(
-            math.prod(evaluate.sizes.shape(piece.node.axes)) * (reach + shift)
-            for piece, shift in zip(term.pieces, shifts, strict=True)
-        )
+            return None
+        groups, rise = math.prod(shape(term.axes)), budget / float(evaluate(term.weight)[used].min())
+        known = [evaluate(node) for node in term.parameters]
+        mean, largest = term.atom.reach(rise / groups, known), term.atom.reach(rise, known)
+        count, shift, squared_shift = 0, 0.0, 0.0
+        for node in (piece.node for piece in term.pieces):
+            entries, offsets = math.prod(shape(node.axes)), np.abs(evaluate(offset(node)), dtype=float)
+            count, shift = count + entries, shift + entries * float(offsets.mean())
+            squared_shift += entries * float(np.square(offsets).mean())
+        length = math.sqrt(count * mean * largest) + math.sqrt(squared_shift)
+        return _Limits(groups * mean + shift, count * mean + shift, length) if length < math.inf else None
 
     def _held_sizes(self, survey: Survey, budget: float) -> Array:
         """What each entry's range or own square allows."""
         system, scales = self._system, dict(zip(self._system.plan.primals, survey.primal_scales, strict=True))
-        if not any(p.has_bounds or self._evaluate.most(p.quadratic) for p in system.plan.saddle.primals):
-            return np.full(system.size, np.inf)
+        if not any(
+            ops.INF not in (p.high, ops.neg(p.low)) or self._evaluate.most(p.quadratic)
+            for p in system.plan.saddle.primals
+        ):
+            return np.broadcast_to(np.inf, system.size)
         low, high, curvature = map(system.of_primals, ("low", "high", "quadratic"))
-        is_held = high - low <= WIDEST_HELD * system.vector(lambda entry: scales[min(entry.node.unknowns)])
+        is_held = high - low <= WIDEST_HELD * system.by_unknown(scales.__getitem__)
         with np.errstate(divide="ignore"):
             by_square = np.abs(system.of_primals("centre")) + np.sqrt(2 * budget / curvature)
         return np.asarray(np.minimum(by_square, np.where(is_held, np.maximum(-low, high), np.inf)))
 
     def _read(self, term: Term) -> list[Row]:
         system, layout, rows = self._system, self._system.plan.layout, []
-        least = FAINT * self._evaluate.most(term.weight)
-        for node in (piece.node for piece in term.pieces):
-            for at in layout.components(node.axes):
-                used = system.component(term.weight, at, layout.loops(node.axes)) > least
-                rows.append(read_row(system, node, at, used, self._bounds[term]))
+        least, limits = FAINT * self._evaluate.most(term.weight), self._limits[term]
+        for piece in term.pieces:
+            bound = limits.total if layout.loops(piece.group) else limits.row
+            for at in layout.components(piece.node.axes):
+                used = system.component(term.weight, at, layout.loops(piece.node.axes)) > least
+                rows.append(read_row(system, piece.node, at, used, bound))
         return [row for row in rows if row]
 
     def _through_isometry(self, term: Term) -> None:
-        """`|u|_1 <= sqrt(n) |u|_2 = sqrt(n) |K u|_2 <= sqrt(n) |K u|_1`."""
+        """`|u|_1 <= sqrt(n) |u|_2 = sqrt(n) |K u|_2`."""
         system, node = self._system, term.pieces[0].node
         taps, components = system.plan.saddle.taps, system.plan.layout.components
 
@@ -139,10 +160,30 @@ class Extents:
             for entry in (entry for entry in inner if isinstance(entry.node.op, Unknown)):
                 size = (
                     math.sqrt(math.prod(system.shape(entry)))
-                    * self._bounds[term]
+                    * self._limits[term].length
                     / (min(outer.values()) * inner[entry])
                 )
                 self._known[entry] = min(size, self._known.get(entry, math.inf))
+
+    def _through_mass(self, term: Term) -> None:
+        """If `u >= low` and the sums g of K's columns are positive, `min(g) |u - low|_1 <= sum of K (u - low)`."""
+        system, (name, *others) = self._system, term.unknowns
+        entries = [entry for entry in system.parts if name in entry.node.unknowns]
+        low = system.plan.saddle.primal(name).low
+        if others or all(entry in self._known for entry in entries) or not self._evaluate.is_finite(low):
+            return
+        if not (system.plan.saddle.taps.stages(piece.node for piece in term.pieces) and self._used(term).all()):
+            return
+        for rows in system.rows:
+            for block in rows.images:
+                if rows.term is term or system.has_images:
+                    system.session.put(block, float(rows.term is term))
+        system.has_images = True
+        sums = [system.part(own, entry) for own in [system.backward()] for entry in entries]
+        least, most = min(float(own.min()) for own in sums), max(float(own.max()) for own in sums)
+        if least > FAINT * most:
+            at_low = self._evaluate.most(ops.folded(ops.ABS, low)) * sum(own.size for own in sums)
+            self._known |= dict.fromkeys(entries, SAFETY * (self._limits[term].total + most * at_low) / least + at_low)
 
     def _open_rows(self) -> list[Row]:
         """With the entries whose extents are known taken to the other side."""
@@ -173,7 +214,7 @@ class Extents:
                 entries = list(dict.fromkeys(entry for factors, _ in chosen for entry in factors))
                 matrix = np.array([[factors.get(entry, 0.0) for entry in entries] for factors, _ in chosen])
                 if np.linalg.matrix_rank(matrix, tol=FAINT * np.abs(matrix).max()) == len(entries):
-                    sizes = 2 * np.abs(np.linalg.pinv(matrix)) @ [bound for _, bound in chosen]  # 2 for its rounding
+                    sizes = SAFETY * np.abs(np.linalg.pinv(matrix)) @ [bound for _, bound in chosen]
                     for entry, size in zip(entries, sizes, strict=True):
                         norms[entry][difference] = min(size, norms[entry].get(difference, math.inf))
         return norms
@@ -185,7 +226,7 @@ class Extents:
         for axis, length in zip(self._system.axes(entry), self._system.shape(entry), strict=True):
             if (axis, 1) in norms:
                 factors.append(np.ones((length, 1)))
-                rest += amplification * length * norms[axis, 1]
+                rest += amplification * length / 2 * norms[axis, 1]
             elif (axis, 2) in norms and length > 2:
                 factors.append(np.vander(np.arange(length) - (length - 1) / 2, 2))
                 rest += amplification * (1 + RAMP_PROJECTION) * length**2 * norms[axis, 2]
@@ -218,7 +259,7 @@ class Extents:
         is_idle &= system.of_primals("quadratic") == 0
         is_idle &= system.vector(lambda e: not any(e.node.unknowns <= node.unknowns for node, _ in saddle.linear)) > 0
         for entry, part in system.parts.items():
-            if entry not in self._known and any(entry.node.unknowns <= term.unknowns for term in self._bounds):
+            if entry not in self._known and any(entry.node.unknowns <= term.unknowns for term in self._limits):
                 found = self._polynomials(entry, norms[entry])
                 if found is None or found.basis.shape[1] > 2 ** len(system.axes(entry)):
                     other = self._components(entry, rows, ~is_idle[part] | (self._any_product(None)[part] > 0))
@@ -247,9 +288,9 @@ class Extents:
 
         system, covered = self._system, modes.keys() | self._known.keys()
         lost = {name for entry in system.parts if entry not in covered for name in entry.node.unknowns}
-        bounds = {term: bound for term, bound in self._bounds.items() if not term.unknowns & lost}
+        bounds = {term: limits.length for term, limits in self._limits.items() if not term.unknowns & lost}
         is_held = np.isfinite(self._held) & (system.vector(modes.__contains__) > 0)
-        sizes = [*bounds.values(), float(self._held[is_held].sum())]
+        sizes = [*bounds.values(), float(np.linalg.norm(self._held[is_held]))]
         least = WEIGHT_RANGE * max(sizes) or 1.0
         # With these weights each term adds at most one to |K u|^2.
         weights = [
@@ -284,4 +325,4 @@ class Extents:
             return math.inf
         rest = sum(self._known.values()) + sum(own.rest for own in modes.values())
         coefficients = math.sqrt(len(sizes) / smallest) + np.linalg.norm(largest[kept] * scales) * rest / smallest
-        return float(2 * coefficients * np.linalg.norm(abs(basis).sum(axis=0) * scales))  # 2 for its own rounding
+        return float(SAFETY * coefficients * np.linalg.norm(abs(basis).sum(axis=0) * scales))

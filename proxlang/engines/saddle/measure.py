@@ -14,11 +14,14 @@ from proxlang.engines.saddle.survey import NEAR, Survey
 from proxlang.graph import ops
 from proxlang.graph.node import Node
 from proxlang.operators.convolution import Slide
+from proxlang.operators.fast_convolution import FastSlide
+from proxlang.operators.fourier import Dft
 from proxlang.operators.remap import Remap
 from proxlang.operators.summation import LoopSum
 from proxlang.run.precision import DOUBLE_STEP
 
 POINT_OPERATIONS = 256  # behind one addend; data that is held as two float32 counts as 16 of them for each factor
+BUTTERFLY_OPERATIONS = 14  # for each level of a transform there and back (Higham 2002, theorem 24.2)
 SHRINKINGS = 3  # linear terms and one-sided domains can make the first estimate fall short
 LEAST_SHRINK = 0.5  # a smaller factor leaves a bound that says nothing
 SHRINK_MARGIN = 1000  # times the rounding, so that the shrunk duals can take up the doubt of far larger forces
@@ -54,7 +57,6 @@ class Measure:
     residual: float  # the excess relative to the forces that should have cancelled
     lag: float  # the part of the gap that is due to duals which do not fit the unknowns
     range_cost: float  # the part that is due to forces towards an end of the range that is not reached
-    magnitude: float
 
     @property
     def is_charged(self) -> bool:
@@ -83,8 +85,11 @@ def relative_rounding(session: Session) -> float:
     operations = POINT_OPERATIONS + 2 * max(math.prod(shape[:-1]) + sum(shape[-1:]) for shape in shapes)
     for stage in (stage for stage in stages if not isinstance(stage.op, LoopSum | Remap)):
         summed = stage.args[1].axes if isinstance(stage.op, Slide) else stage.op.looped(stage)
-        ends = [[axis for axis in summed if axis in node.axes] for node in (stage, *stage.args[:2])]
-        operations += max(math.prod(sizes.whole(axes)) for axes in ends)
+        ends = [[axis for axis in node.axes if axis in summed] for node in (stage, *stage.args[:2])]
+        length = max(math.prod(sizes.whole(axes)) for axes in ends)
+        if isinstance(stage.op, Dft | FastSlide):  # an error of the 2-norm, against the largest entry
+            length = math.ceil(BUTTERFLY_OPERATIONS * math.log2(4 * length) * math.sqrt(length))
+        operations += length
     return operations * DOUBLE_STEP / 2
 
 
@@ -138,11 +143,10 @@ class Gauge:
         within = sum(force * extent(name, ceiling) for name, force in forces.items() if force > 0)
         return min(totals["left_cost"], within + totals["left_moment"])
 
-    def proof(self, totals: Totals, shrink: float = 1.0, extent: Extent | None = None) -> Proof:
-        """The best bound from the duals that gave `totals`, shrunk if that helps.
-
-        Repaired duals come with the `extent`.
-        """
+    def proof(
+        self, totals: Totals, shrink: float = 1.0, extent: Extent | None = None, is_repaired: bool = False
+    ) -> Proof:
+        """The best bound from the duals that gave `totals`, shrunk if that helps."""
         best = Proof(None, math.inf, math.inf)
         for tries_left in range(SHRINKINGS, -1, -1):
             charge = self._charge(totals, extent)
@@ -152,7 +156,7 @@ class Gauge:
             shrink *= 1 - totals["overshoot"] * (1 + 1e-6) - SHRINK_MARGIN * self.rounding
             if not (tries_left and charge > NEGLIGIBLE_CHARGE * abs(totals["mismatch"]) and shrink > LEAST_SHRINK):
                 break
-            totals = self.totals(shrink, extent is not None)
+            totals = self.totals(shrink, is_repaired)
         return best
 
     def floor(self) -> tuple[float, float | None]:
@@ -177,7 +181,8 @@ class Gauge:
                 size, blocks = totals[f"size {label}"], [plan.primals[name] for name in term.unknowns]
                 least = LEAST_SPREAD * max(size, min(scales[name] for name in term.unknowns))
                 if not term.atom.describe().has_radius and all(block.axes for block in blocks):
-                    size = min(size, max(totals[f"highest {b.name}"] + totals[f"lowest {b.name}"] for b in blocks))
+                    spreads = (totals[f"highest {block.name}"] + totals[f"lowest {block.name}"] for block in blocks)
+                    size = min(size, max(*spreads, *(self._survey.widths[name] for name in term.unknowns)))
                 worst = max(worst, totals[f"relative {label}"] / max(size, least))
         return worst
 
@@ -186,9 +191,9 @@ class Gauge:
         totals = self.totals()
         return totals["energy"] + self.constant, _violation(totals)
 
-    def measure(self) -> Measure:
+    def measure(self, extent: Extent | None = None) -> Measure:
         totals = self.totals()
-        bound, gap, charge = self.proof(totals)
+        bound, gap, charge = self.proof(totals, extent=extent)
         return Measure(
             energy=totals["energy"] + self.constant,
             dual=totals["dual"] + self.constant,
@@ -204,7 +209,6 @@ class Gauge:
             residual=math.sqrt(totals["residual"] / totals["force"]) if totals["force"] else 0.0,
             lag=totals["lag"],
             range_cost=totals["range_cost"],
-            magnitude=totals["magnitude"] + abs(totals["energy"]),
         )
 
 

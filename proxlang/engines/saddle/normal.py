@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,7 @@ from proxlang.engines.saddle.plan import Group, Member, Plan
 from proxlang.engines.saddle.session import Session
 from proxlang.graph.axes import Array, Axes, aligned, without
 from proxlang.graph.node import Node
-from proxlang.kernel.expr import Expr, add_up, scalar, where
+from proxlang.kernel.expr import Expr, Field, add_up, scalar, where
 from proxlang.kernel.form import Step, Store
 from proxlang.kernel.vector import Vector
 from proxlang.split.flow import Forward, Steps, adjoint
@@ -40,7 +41,11 @@ class Rows:
     term: Term
     duals: tuple[Block, ...]
     images: tuple[Block, ...]  # W K v
-    weights: Block
+    weights: Block  # W is the sum of these and one number, so that an even W leaves this memory untouched
+
+    @property
+    def even_weight(self) -> Field:
+        return Field(f"{self.weights.name}_even", (), "float64")
 
 
 def rows_of(plan: Plan) -> list[Rows]:
@@ -89,7 +94,7 @@ def _forward(plan: Plan, absolute: bool) -> list[Step]:
             y = group.read(rows.duals).map(abs)
             total, moment = y.reduce("sum"), y.dot(z)
             z = z.map(lambda a, b, t=total, m=moment: where((KEEPS_SUMS > 0) & (t > 0), b / t * (a - m / t), a), y)
-        stores += stores_of(group, rows.images, z.scaled(rows.weights.field(group.at).at()))
+        stores += stores_of(group, rows.images, z.scaled(rows.weights.field(group.at).at() + rows.even_weight.at()))
     out.emit("forward", stores)
     return out.steps
 
@@ -114,6 +119,8 @@ class NormalEquations:
     def __init__(self, session: Session) -> None:
         self.session, self.plan, self.rows = session, session.plan, rows_of(session.plan)
         self.team, self.products = session.evaluate.team, 0
+        self.uneven = set[int]()  # the terms whose arrays of weights may be in use
+        self.has_images = False  # until then they are zero, and take no memory
         self.parts: dict[Entry, slice] = {}
         self._fields, self.size = {}, 0
         for primal in self.plan.saddle.primals:
@@ -139,16 +146,22 @@ class NormalEquations:
         return aligned(values, without(node.axes, at), axes)
 
     def vector(self, values: Callable[[Entry], ArrayLike]) -> Array:
+        """One number that all entries share is not copied, and cannot be written to."""
+        parts = {entry: np.asarray(values(entry), float) for entry in self.parts}
+        first = next(iter(parts.values()))
+        if all(part.size == 1 and part.item() == first.flat[0] for part in parts.values()):
+            return np.broadcast_to(first.flat[0], self.size)
         vector = np.empty(self.size)
-        for entry in self.parts:
-            self.part(vector, entry)[...] = values(entry)
+        for entry, part in parts.items():
+            self.part(vector, entry)[...] = part
         return vector
 
-    def of_primals(self, attribute: str) -> Array:
-        """The ranges' ends or the curvatures."""
+    def by_unknown(self, value: Callable[[str], float]) -> Array:
+        return self.vector(lambda entry: value(min(entry.node.unknowns)))
 
+    def of_primals(self, part: Literal["low", "high", "quadratic", "centre"]) -> Array:
         def values(entry: Entry) -> Array:
-            node = getattr(self.plan.saddle.primal(min(entry.node.unknowns)), attribute)
+            node = getattr(self.plan.saddle.primal(min(entry.node.unknowns)), part)
             return self.component(node, dict(entry.component), self.axes(entry))
 
         return self.vector(values)
@@ -181,12 +194,17 @@ class NormalEquations:
         return vector
 
     def weigh(self, weights: Sequence[ArrayLike]) -> None:
-        for rows, values in zip(self.rows, weights, strict=True):
-            self.session.put(rows.weights, values)
+        """For each term one number, or an array on its axes."""
+        for k, (rows, values) in enumerate(zip(self.rows, weights, strict=True)):
+            self.session.workspace.upload(rows.even_weight, 0.0 if np.ndim(values) else values)
+            if np.ndim(values) or k in self.uneven:
+                self.session.put(rows.weights, values if np.ndim(values) else 0.0)
+        self.uneven = {k for k, values in enumerate(weights) if np.ndim(values)}
 
     def forward(self, vector: Array, absolute: bool = False, keeps_sums: bool = False) -> None:
         """Sets the images to `W K v`, or to `W |K| |v|`."""
         self.put(vector)
+        self.has_images = True
         self.session.run(self.session.build(_forward, absolute), np.array([[float(keeps_sums)]]))
 
     def backward(self, of_duals: bool = False, absolute: bool = False) -> Array:
@@ -216,23 +234,27 @@ class NormalEquations:
     ) -> Array:
         """Over the entries that are `free`, by at most so many steps of the conjugate residual method.
 
-        Unlike conjugate gradients, it ends on a least-squares solution where there is no exact one.
+        Unlike conjugate gradients, it ends on a least-squares solution where there is no exact one. It works
+        on `residual` in place, which must be zero elsewhere.
         """
-        solution, residual, lengths = np.zeros(self.size), residual * free, []
-        direction = direction_image = solution
+        solution, direction, direction_image, lengths = *np.zeros((3, self.size)), [math.inf] * STAGNATION_STEPS
         z, last = precondition(residual) * free, math.inf
-        while len(lengths) < most and not self.session.monitor.cut:
-            image = self.product(z, keeps_sums=keeps_sums) * free
-            if not (work := self.dot(z, image)) > 0:
+        for _ in range(most):
+            image = self.product(z, keeps_sums=keeps_sums)
+            image *= free
+            if not (work := self.dot(z, image)) > 0 or self.session.monitor.cut:
                 break
-            direction, direction_image = z + work / last * direction, image + work / last * direction_image
-            change, last = precondition(direction_image) * free, work
+            for old, new in ((direction, z), (direction_image, image)):
+                old *= work / last
+                old += new
+            change, last = precondition(direction_image), work
+            change *= free
             if not (curvature := self.dot(direction_image, change)) > 0:
                 break
-            solution = solution + work / curvature * direction
+            solution += work / curvature * direction
             residual -= work / curvature * direction_image
-            z = z - work / curvature * change
+            z -= work / curvature * change
             lengths.append(self.dot(residual, z))
-            if is_solved(residual) or lengths[-1] > STAGNATION * ([math.inf] + lengths[:-STAGNATION_STEPS])[-1]:
+            if is_solved(residual) or lengths[-1] > STAGNATION * lengths[-1 - STAGNATION_STEPS]:
                 break
         return solution

@@ -92,6 +92,7 @@ def falls_without_end(system: NormalEquations, direction: Array, products: int) 
     low, high = (np.where(is_flat & np.isinf(end), end, 0.0) for end in map(system.of_primals, ("low", "high")))
     first = direction = np.clip(direction, low, high)
     system.weigh([0.0] * len(system.rows))
+    system.uneven = set(range(len(system.rows)))  # the kernel writes them
     for _ in range(PROJECTIONS):
         if not 0 < (length := float(system.team.max(np.abs(direction).max()))) < np.inf:
             break
@@ -102,8 +103,8 @@ def falls_without_end(system: NormalEquations, direction: Array, products: int) 
             totals[quantity] += value
         if not totals["failures"] or system.products >= budget:
             return not totals["failures"] and totals["slope"] < -CLEAR_FALL * totals["size"]
-        error = system.product(direction)
-        enough = ANNIHILATED**4 * system.dot(error, error * (direction != 0))
+        error = system.product(direction) * (direction != 0)
+        enough = ANNIHILATED**4 * system.dot(error, error)
         direction = direction - system.solve(
             error,
             direction != 0,

@@ -12,25 +12,27 @@ what has come of it.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from proxlang.atoms.each import Each
-from proxlang.atoms.elementary import Square
-from proxlang.atoms.maximum import Maximum
 from proxlang.atoms.norms import Norm
 from proxlang.atoms.sets import Epigraph, Sign
-from proxlang.engines.saddle.balance import may_cancel
 from proxlang.engines.saddle.certificate import absorbed_dual
 from proxlang.engines.saddle.iteration import coefficients
+from proxlang.engines.saddle.metric import Metric, is_square
 from proxlang.engines.saddle.normal import NormalEquations, Rows, groups_of, stores_of, vector_of
 from proxlang.engines.saddle.plan import Plan
+from proxlang.engines.saddle.spectrum import basis_of
+from proxlang.engines.saddle.stepsizes import may_cancel
 from proxlang.engines.saddle.survey import Survey, root_mean_square, sample, target_of
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned
+from proxlang.graph.node import Node
 from proxlang.kernel.expr import ONE, Field, fold, scalar, where
 from proxlang.kernel.form import Step, Store, Total
 from proxlang.run.precision import SINGLE_STEP
@@ -45,9 +47,10 @@ PASSES = 12  # of the last solve, each with the entries that have come to need i
 # then take over, which saves half the rounds.
 CONFINED_SHARE = 0.25
 LEAST_ARGUMENT = 0.03  # of the unknowns' spread: the argument of a constraint is near zero, and its dual not quite free
-SHARE = 0.1  # of the gap that is allowed, for each of: the margins, what is left of the force, and the last shrinking
+SHARE = 0.15  # of the gap that is to spare, for the margins and for what is left of the force; shrinking has the rest
 FARTHEST_END = 1e4  # in spreads of the unknown; the margin towards an end beyond that would drown in rounding
 LARGEST_MARGIN, UNKNOWN_EXTENT = 1e-3, 1e-9  # of the sizes of the forces on an entry
+HOLDING_SHARE = 0.3  # of the mean hold on an entry: those far from any that is left out feel less
 ANNIHILATED = 1e-6  # what a projection cuts to this share of its size is no part of a ray
 
 STEP, PROJECTION, INSIDE = (scalar(k, name) for k, name in enumerate(("step", "projection", "inside")))
@@ -99,14 +102,15 @@ class _Targets:
     open: Array  # whether its force matters at all
 
     def free(self, error: Array) -> Array:
-        return np.asarray(self.open & (self.side * error >= -self.tolerance))
+        return np.asarray(self.open & (self.side * error >= -self.tolerance)) if self.side.any() else self.open
 
     def is_met(self, error: Array) -> bool:
         return not (np.abs(error) > self.tolerance).any()
 
 
 class Repair:
-    def __init__(self, system: NormalEquations, survey: Survey) -> None:
+    def __init__(self, system: NormalEquations, survey: Survey, metric: Callable[[], Metric], rounding: float) -> None:
+        self._metric, self._rounding = metric, rounding
         self._system, self._survey, self._session = system, survey, system.session
         self._scales = dict(zip(system.plan.primals, survey.primal_scales, strict=True))
         self._budget = 0  # the count of products at which it gives up
@@ -115,9 +119,6 @@ class Repair:
         steps, fields = self._session.build(_move)
         self._session.run(steps, np.array([[step, projection, inside]], float))
         return max([0.0, *self._session.workspace.read(fields)])
-
-    def _by_unknown(self, value: Callable[[str], float]) -> Array:
-        return self._system.vector(lambda entry: value(min(entry.node.unknowns)))
 
     def _copy_duals(self, point: Array) -> None:
         system, session, duals = self._system, self._session, self._system.plan.duals
@@ -139,73 +140,113 @@ class Repair:
             total = total + np.square(values).sum(axis=tuple(range(len(rows.term.axes), values.ndim)))
         return np.asarray(np.sqrt(total))
 
-    def _typical(self, rows: Rows, values: Array) -> float:
-        return root_mean_square(sample(values, rows.term.axes, self._session.evaluate.sizes))
+    def _typical(self, rows: Rows, blocks: tuple[Block, ...], shifts: Sequence[Node] = ()) -> float:
+        """The root mean square length of a group."""
+        evaluate, total = self._session.evaluate, 0.0
+        for piece, block, shift in itertools.zip_longest(rows.term.pieces, blocks, shifts, fillvalue=ops.ZERO):
+            values = sample(self._session.get(block, planar=True), block.axes, evaluate.sizes)
+            values = values + sample(evaluate(ops.broadcast(shift, block.axes)), block.axes, evaluate.sizes)
+            total += root_mean_square(values) ** 2 * math.prod(evaluate.sizes.whole(piece.group))
+        return math.sqrt(total)
 
     def _weights(self, point: Array) -> list[Array]:
         """How readily each dual moves: as a square's does with its argument, so the others by their sizes."""
-        system, session, evaluate = self._system, self._session, self._session.evaluate
+        system, evaluate, saddle = self._system, self._session.evaluate, self._system.plan.saddle
+        weights = [
+            np.asarray(evaluate(ops.broadcast(w, r.term.axes if w.axes else ())))
+            for r in system.rows
+            for w in [r.term.weight]
+        ]
+        others = {k: rows for k, rows in enumerate(system.rows) if not is_square(rows.term)}
         system.weigh([1.0] * len(system.rows))
-        system.forward(self._by_unknown(self._scales.__getitem__), absolute=True)
-        spreads, weights = [self._lengths(rows, rows.images) for rows in system.rows], []
         system.forward(point)
-        for rows, spread in zip(system.rows, spreads, strict=True):
-            term, traits = rows.term, rows.term.atom.describe()
-            weight = np.asarray(
-                evaluate(ops.broadcast(term.weight, term.axes)) if term.weight.axes else evaluate(term.weight)
+        arguments = {
+            k: self._typical(r, r.images, [ops.sub(offset(p.node), target_of(r.term, saddle)) for p in r.term.pieces])
+            for k, r in others.items()
+        }
+        system.forward(system.by_unknown(self._scales.__getitem__), absolute=True)
+        for k, rows in others.items():
+            term, traits, size = rows.term, rows.term.atom.describe(), self._typical(rows, rows.duals)
+            spread = self._typical(rows, rows.images)
+            ratio = (size or self._survey.slope_scale) / (max(arguments[k], LEAST_ARGUMENT * spread) or 1.0)
+            weights[k] = (
+                weights[k] * ratio * (1 if traits.half_line else CONFINED_SHARE) / (evaluate.most(term.weight) or 1.0)
             )
-            if term.atom == Each(Square()):
-                weights.append(2 * weight)
-                continue
-            for piece, block in zip(term.pieces, rows.images, strict=True):
-                if (shift := ops.sub(offset(piece.node), target_of(term, system.plan.saddle))) != ops.ZERO:
-                    session.put(
-                        block, session.get(block, planar=True) + aligned(evaluate(shift), shift.axes, block.axes)
-                    )
-            duals, usual = self._lengths(rows, rows.duals), self._typical(rows, spread)
-            argument = max(self._typical(rows, self._lengths(rows, rows.images)), LEAST_ARGUMENT * usual)
-            size = self._typical(rows, duals)
-            ratio = (size or self._survey.slope_scale) / (argument or 1.0) * (1 if traits.half_line else CONFINED_SHARE)
-            weight = ratio * weight / (evaluate.most(term.weight) or 1.0)
-            if isinstance(term.atom, Epigraph) or term.atom == Each(Sign(False)) or traits.trend == "rising":
+            if (
+                isinstance(term.atom, Epigraph)
+                or term.atom == Each(Sign(False))
+                or (isinstance(term.atom, Each) and traits.trend == "rising")
+            ):
                 # Its domain ends at zero, where no shrinking helps. Steps in proportion to a dual seldom cross that.
-                weight = weight * (duals / (size or 1.0)) ** (0 if isinstance(term.atom, Maximum) else 2)
-            elif session.build(may_cancel):  # the rows of a matrix may have any sizes
-                weight = weight * np.divide(usual, spread, out=np.zeros_like(spread), where=spread > 0) ** 2
-            weights.append(weight)
-        return weights
+                weights[k] = weights[k] * (self._lengths(rows, rows.duals) / (size or 1.0)) ** 2
+            elif traits.is_set and self._session.build(may_cancel):  # the rows of a matrix may have any sizes
+                own = self._lengths(rows, rows.images)
+                weights[k] = weights[k] * np.divide(spread, own, out=np.zeros_like(own), where=own > 0) ** 2
+        return [weight if k in others else 2 * weight for k, weight in enumerate(weights)]
 
-    def _targets(
-        self, point: Array, allowed: float, extent: Callable[[str], float] | None, rounding: float
-    ) -> _Targets:
+    def _preconditioner(self, weights: list[Array], free: Array) -> Callable[[Array], Array]:
+        """The nearest matrix that a transform diagonalises, where there is one."""
+        system, session, plan = self._system, self._session, self._system.plan
+        if session.evaluate.sizes.slab.axis or not any(basis_of(plan.saddle).axes.values()):
+            return system.jacobi(np.ones(system.size))
+        means, own = [float(np.mean(weight)) for weight in weights], dict.fromkeys(plan.primals, 0.0)
+        for term, mean in zip(plan.saddle.absorbed, means[len(plan.duals) :], strict=True):
+            own |= dict.fromkeys(term.unknowns, mean)
+        if not free.all():  # entries that are left out hold their neighbours, as a shift would
+            holding = -system.product(1.0 - free) * free
+            for name in own:
+                is_own = system.by_unknown(name.__eq__)
+                own[name] += HOLDING_SHARE * max(system.dot(holding, is_own), 0.0) / max(system.dot(free, is_own), 1.0)
+        blocks = {name: block.twin("preconditioned") for name, block in plan.primals.items()}
+        fields = {entry: blocks[min(entry.node.unknowns)].field(dict(entry.component)) for entry in system.parts}
+        largest = max(*means, *own.values()) or 1.0
+        steps = self._metric().steps(blocks, np.array([*means[: len(plan.duals)], *own.values()]) / largest)
+
+        def precondition(residual: Array) -> Array:
+            size = max(residual.max(), -residual.min()) or 1.0  # the transform may be in float32
+            for entry, field in fields.items():
+                session.workspace.upload(field, system.part(residual, entry) * (1 / size))
+            session.run(steps)
+            return system.vector(lambda entry: session.workspace.download(fields[entry])) * (size / largest)
+
+        return precondition
+
+    def _targets(self, point: Array, allowed: float, extent: Callable[[str], float] | None) -> _Targets:
         system, survey = self._system, self._survey
         low, high, sizes = system.of_primals("low"), system.of_primals("high"), system.backward(True, absolute=True)
         in_set = {name for term in system.plan.saddle.absorbed if term.atom.describe().is_set for name in term.unknowns}
-        is_open = (system.of_primals("quadratic") == 0) & (low < high) & (self._by_unknown(in_set.__contains__) == 0)
-        distance = np.maximum(np.minimum(point - low, high - point), 0.0)
-        side = np.where(point - low <= high - point, 1.0, -1.0)
-        travel = self._by_unknown(self._scales.__getitem__) + np.abs(
-            point - self._by_unknown(survey.levels.__getitem__)
-        )
-        is_near, is_tight = distance <= FARTHEST_END * travel, self._by_unknown(survey.bounded.__contains__) > 0
-        is_held = distance <= SINGLE_STEP * np.abs(point)
+        is_open = (system.of_primals("quadratic") == 0) & (low < high) & (system.by_unknown(in_set.__contains__) == 0)
+        is_near = is_held = np.zeros(system.size, bool)
+        side, margin, is_tight = np.int8(0), np.zeros(()), system.by_unknown(survey.bounded.__contains__) > 0
+        if any(primal.has_bounds for primal in system.plan.saddle.primals):
+            distance = np.maximum(np.minimum(point - low, high - point), 0.0)
+            side = np.where(point - low <= high - point, np.int8(1), np.int8(-1)) * np.isfinite(distance)
+            travel = system.by_unknown(self._scales.__getitem__) + np.abs(
+                point - system.by_unknown(survey.levels.__getitem__)
+            )
+            is_near, is_held = distance <= FARTHEST_END * travel, distance <= SINGLE_STEP * np.abs(point)
+            moment = system.dot(sizes, np.where(is_open & is_near, distance, 0.0))
+            margin = sizes * min(LARGEST_MARGIN, SHARE * allowed / moment if moment else math.inf)
         if extent is None:  # a ray may have no force to spare
-            return _Targets(np.zeros(system.size), rounding * sizes, side * np.isfinite(distance), is_open & ~is_tight)
-        moment = system.dot(sizes, np.where(is_open & is_near, distance, 0.0))
-        margin = sizes * min(LARGEST_MARGIN, SHARE * allowed / moment if moment else math.inf)
-        tolerance, margin = margin / 2, np.where(is_near & ~is_tight, margin, 0.0)
+            return _Targets(np.zeros(()), self._rounding * sizes, np.asarray(side), is_open & ~is_tight)
+        tolerance = np.zeros(system.size) + margin / 2
         for entry, part in system.parts.items():
             if system.team.any(is_far := is_open[part] & ~is_near[part]):
                 reach = extent(min(entry.node.unknowns)) * len(system.parts)
                 largest = float(system.team.max(sizes[part].max()))
                 limit = SHARE * allowed / reach if 0 < reach < math.inf else UNKNOWN_EXTENT * largest
-                tolerance[part][is_far] = max(min(limit, SHARE * LARGEST_MARGIN * largest), rounding * largest / 16)
-        return _Targets(-side * margin, tolerance, side * is_held, is_open)
+                tolerance[part][is_far] = max(
+                    min(limit, SHARE * LARGEST_MARGIN * largest), self._rounding * largest / 16
+                )
+        return _Targets(
+            -side * margin * (is_near & ~is_tight) if margin.ndim else margin, tolerance, side * is_held, is_open
+        )
 
     def _correct(self, targets: _Targets, precondition: Callable[[Array], Array], decay: float) -> bool:
         """One solve, which leaves its change in the images. Returns whether there was none to make."""
         system = self._system
-        error = -system.backward(of_duals=True) - targets.force
+        error = system.backward(of_duals=True)
+        np.negative(np.add(error, targets.force, out=error), out=error)
         free = targets.free(error)
         error *= free
         if system.team.all(targets.is_met(error)):
@@ -223,35 +264,37 @@ class Repair:
         for _ in range(PASSES):
             if self._correct(targets, precondition, 0.0):
                 break
-            self._move(step=True)
+            outside = self._move(step=True)
             if self._system.products >= self._budget or self._session.monitor.cut:
-                break
+                return outside
         return self._move()
 
-    def for_bound(
-        self, allowed: float, tol: float, extent: Callable[[str], float], rounding: float, products: int, exact: bool
-    ) -> float:
-        """Aims at losing less than `allowed` of the dual value. Returns the share by which the duals lie outside.
+    def for_bound(self, spare: float, size: float, extent: Callable[[str], float], products: int, exact: bool) -> float:
+        """Aims at losing under `spare * size` of the dual value. Returns the share by which the duals lie outside.
 
         Unless `exact`, entries near an end get their target only if their force is short of it. That loses more, but
         it can be met where K has fewer rows than there are such entries.
         """
         system, point = self._system, self._system.iterate()
         self._copy_duals(point)
-        targets = self._targets(point, allowed, extent, rounding)
-        if not exact:
+        targets, weights = self._targets(point, spare * size, extent), self._weights(point)
+        del point
+        system.weigh(weights)
+        if exact:
+            precondition = self._preconditioner(weights, targets.open & (targets.side == 0))
+        else:
+            precondition = system.jacobi(np.ones(system.size))
             targets.side = np.where(targets.force, -np.sign(targets.force), targets.side)
-        system.weigh(self._weights(point))
-        precondition, self._budget = system.jacobi(np.ones(system.size)), system.products + products
-        inside = SHARE * tol if system.plan.saddle.linear else 0.0  # shrinking would upset a linear term
+        self._budget = system.products + products
+        inside = SHARE * spare if system.plan.saddle.linear else 0.0  # shrinking would upset a linear term
         for _ in range(ROUNDS):
             is_met = self._correct(targets, precondition, ROUND_DECAY)
-            if self._move(step=not is_met) <= (0 if inside else SHARE * tol) or self._session.monitor.cut:
+            if self._move(step=not is_met) <= (0 if inside else (1 - 2 * SHARE) * spare) or self._session.monitor.cut:
                 break
             self._move(projection=RELAXATION, inside=inside)
         return self._finish(targets, precondition)
 
-    def for_ray(self, rounding: float, products: int) -> None:
+    def for_ray(self, products: int) -> None:
         """For a problem without an energy: aims at forces that cancel but for rounding."""
         system, session, point = self._system, self._session, self._system.iterate()
         self._copy_duals(point)
@@ -259,7 +302,7 @@ class Repair:
         self._budget = system.products + products
         for _ in range(3):
             system.weigh(weights)
-            self._finish(self._targets(point, 0.0, None, rounding), system.jacobi(np.ones(system.size)))
+            self._finish(self._targets(point, 0.0, None), system.jacobi(np.ones(system.size)))
             self._move(projection=1.0)
             for k, rows in enumerate(system.rows):
                 stays = self._lengths(rows, rows.duals) > ANNIHILATED * before[k]

@@ -1,7 +1,8 @@
 """Diagonal step sizes.
 
 With a scale d for each unknown and e for each dual, `1 / tau = |K|^T e / d` and `1 / sigma = |K| d / e` meet the
-convergence condition for any d, e > 0 (Pock and Chambolle 2011). Only these few numbers change during a solve.
+convergence condition for any d, e > 0 (Pock and Chambolle 2011). Mostly they are one number for each
+block, and only these few numbers change during a solve.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from proxlang.engines.saddle.plan import Group, Member, Plan, read
 from proxlang.kernel.expr import Expr, Field, add_up, fold, over, sqrt, walk, where
 from proxlang.kernel.form import Step, Store
 from proxlang.split.flow import Forward, Steps, adjoint
+from proxlang.split.layout import Block, Component
 from proxlang.split.taps import Entry
 
 # A row or column of zeros puts no limit on its step, which is then this much longer than is usual.
@@ -26,6 +28,28 @@ class StepSizes:
     slope_scale: Field  # the size of a typical gradient; it stands in for the dual scale of an uncoupled unknown
 
 
+def may_cancel(plan: Plan) -> bool:
+    """Whether K holds a matrix, whose entries may have any signs and sizes."""
+    taps = plan.saddle.taps
+    for stage in taps.stages(piece.node for term in plan.saddle.duals for piece in term.pieces):
+        operand = (tap for at in plan.layout.components(stage.axes) for tap in taps(stage.args[0], at))
+        factors = (factor.node for tap in operand for factor in tap.factors)
+        if getattr(stage.op, "cancels", False) or any(
+            set(f.axes) & set(stage.axes) and set(f.axes) - set(stage.axes) for f in factors
+        ):
+            return True
+    return False
+
+
+def entry_scales(plan: Plan) -> list[Block]:
+    """Under constraints with a matrix, each entry of an unknown and each group of a dual has a factor on its scale."""
+    if not (any(term.atom.describe().is_set for term in plan.saddle.duals) and may_cancel(plan)):
+        return []
+    duals = zip(plan.saddle.duals, plan.duals, strict=True)
+    own = [Block(f"{blocks[0].name}_entry_scale", term.axes, plan.dtype, plan.layout) for term, blocks in duals]
+    return [block.twin("entry_scale") for block in plan.primals.values()] + own
+
+
 def _settled(out: Steps, values: list[Expr]) -> list[Expr]:
     """Values that take a loop to compute are stored; the others cost less to compute again than to read."""
     heavy = [value for value in dict.fromkeys(values) if any(n.op in ("over", "span") for n in walk([value]))]
@@ -38,31 +62,38 @@ def step_sizes(plan: Plan) -> StepSizes:
     out, saddle = plan.steps("scale"), plan.saddle
     slope_scale = Field("slope_scale", (), plan.dtype)
     groups = [list(plan.groups(term)) for term in saddle.duals]
-    seeds = [
-        (member.node, member.at, scale.at())
-        for own, scale in zip(groups, plan.dual_scales, strict=True)
-        for group in own
-        for member in group.members
-    ]
+    factors, names = entry_scales(plan), list(plan.primals)
+
+    def scale(k: int, at: Component) -> Expr:
+        own = [*plan.primal_scales.values(), *plan.dual_scales][k].at()
+        return own * factors[k].field(at).at() if factors else own
+
+    seeds = [(m.node, m.at, scale(k, g.at)) for k, own in enumerate(groups, len(names)) for g in own for m in g.members]
     columns, stiffness = adjoint(out, seeds, absolute=True), {}
-    for primal in saddle.primals:
+    for k, primal in enumerate(saddle.primals):
         for at in plan.layout.components(primal.variable.axes):
             entry = saddle.taps.entry(primal.variable.node, at)
             column, curvature = add_up(columns.get(entry, [])), read(out, primal.quadratic, "curvature", at)
             held = where(column + curvature > 0, column, slope_scale.at() / UNCOUPLED)
-            stiffness[entry] = held * (1 / plan.primal_scales[primal.variable.name].at())
-    rows = Forward(out, lambda name, _: plan.primal_scales[name].at(), absolute=True)
-    smallest = fold("min", (scale.at() for scale in plan.primal_scales.values()))
+            stiffness[entry] = held * (1 / scale(k, at))
+    rows = Forward(out, lambda name, at: scale(names.index(name), at), absolute=True)
+    smallest = fold("min", (own.at() for own in plan.primal_scales.values()))
 
-    def sigma(group: Group, scale: Field) -> Expr:
+    def sigma(k: int, group: Group) -> Expr:
         row = group.vector(lambda member: rows(member.node, member.at)).reduce("max")
-        return scale.at() / where(row > 0, row, smallest / UNCOUPLED)
+        return scale(k, group.at) / where(row > 0, row, smallest / UNCOUPLED)
 
-    sigmas = [
-        _settled(out, [sigma(g, scale) for g in own]) for own, scale in zip(groups, plan.dual_scales, strict=True)
-    ]
+    sigmas = [_settled(out, [sigma(k, group) for group in own]) for k, own in enumerate(groups, len(names))]
     stiffness = dict(zip(stiffness, _settled(out, list(stiffness.values())), strict=True))
     return StepSizes(out.steps, stiffness, sigmas, slope_scale)
+
+
+def absolute_sums(plan: Plan) -> list[Step]:
+    """Sets the `sum` twins of the entry scales to `1 / tau` and `1 / sigma`."""
+    out, sizes, blocks = plan.steps("sums"), plan.build(step_sizes), [own.twin("sum") for own in entry_scales(plan)]
+    values = [*sizes.stiffness.values(), *(1 / sigma for own in sizes.sigma for sigma in own)]
+    out.emit("store", map(Store, (field for block in blocks for field in block.fields), values))
+    return out.steps
 
 
 def conditioning(plan: Plan) -> tuple[list[Step], Field]:

@@ -25,8 +25,8 @@ from proxlang.split.saddle import Check, Primal, Saddle, Term
 SAMPLE = 4096
 EVEN_CURVATURE = 100  # beyond this ratio of curvatures, the smallest would slow an accelerated method down
 # A range is loose if it is wider than so many times the spread that the data suggests for its unknown. A picture's
-# full range is 4 to 30 times its spread. Where only the offsets of other terms give a hint, it must be far wider.
-NEAR, NEAR_BY_HINT = 64, 1000
+# full range is 4 to 10 times its spread. Where only the offsets of other terms give a hint, it must be far wider.
+NEAR, NEAR_BY_HINT = 16, 1000
 EXPLAINED = 0.7  # a constant is a guess only if it leaves less than this share of the data's root mean square
 WIDEST_CENTRED = 1e6  # a wider range stands for none, so its middle is no guess
 
@@ -157,6 +157,27 @@ def _response(node: Node, variable: Variable, value: float) -> Node:
     return rewrite(node)
 
 
+def _unblurred(primal: Primal, saddle: Saddle, evaluate: Evaluator) -> Node | None:
+    """The data that a blur of the unknown is to match."""
+
+    def rule(part: Node) -> Node | None:
+        if isinstance(part.op, Conv) and part.unknowns and evaluate.least(kernel := part.args[1]) >= 0:
+            return ops.mul(without_blur(part.args[0]), ops.total(kernel, kernel.axes))
+        return None
+
+    without_blur = rewriter(rule)
+    for term in saddle.duals:
+        node = term.pieces[0].node
+        form = pointwise(sharp) if (sharp := without_blur(node)) != node else None
+        fits = form and form.unknown == primal.variable.name and set(node.axes) == set(primal.variable.axes)
+        if form and fits and (wanted := ops.sub(target_of(term, saddle), form.shift)) != ops.ZERO:
+            guess = ops.where(
+                ops.compare(ops.mul(term.weight, form.scale), "!=", ops.ZERO), ops.div(wanted, form.scale), ops.ZERO
+            )
+            return ops.folded(ops.MIN, ops.folded(ops.MAX, guess, primal.low), primal.high)
+    return None
+
+
 def _constant_guess(primal: Primal, saddle: Saddle, evaluate: Evaluator) -> tuple[float, float] | None:
     """The level and the spread that fixed entries suggest, or else the constant that fits a data term best."""
     if primal.low.axes and primal.high.axes:
@@ -187,6 +208,7 @@ def _constant_guess(primal: Primal, saddle: Saddle, evaluate: Evaluator) -> tupl
 class Survey:
     start: dict[str, Array]
     levels: dict[str, float]  # about which each unknown lies; its primal scale is its spread
+    widths: dict[str, float]  # of a tight range or a simplex, or else 0
     primal_scales: list[float]
     dual_scales: list[float]
     slope_scale: float
@@ -205,7 +227,7 @@ def _place_unknown(
     """Its start, its level, its spread or 0, and whether its range is tight."""
     variable, width = primal.variable, ops.sub(primal.high, primal.low)
     widest = evaluate.most(width) if primal.has_bounds else math.inf
-    if (guess := _pointwise_guess(primal, saddle)) is not None:
+    if (guess := _pointwise_guess(primal, saddle) or _unblurred(primal, saddle, evaluate)) is not None:
         start = evaluate(ops.broadcast(guess, variable.axes))
         level, spread = _level_and_spread(_finite_sample(variable.node, evaluate.having({variable.name: start})))
         return start, level, spread, widest <= NEAR * spread or (not spread and widest < math.inf)
@@ -224,18 +246,22 @@ def _place_unknown(
 def survey(saddle: Saddle, evaluate: Evaluator) -> Survey:
     shifts = [_typical(offset(piece.node), evaluate) for term in saddle.duals for piece in term.pieces]
     start, levels, scales, strict, bounded, even = {}, {}, {}, set(), set(), True
+    widths: dict[str, float] = {}
     for primal in saddle.primals:
         name = primal.variable.name
         start[name], levels[name], scales[name], is_tight = _place_unknown(
             primal, saddle, evaluate, max([0.0, *shifts])
         )
+        widths[name] = _typical(ops.sub(primal.high, primal.low), evaluate) if is_tight else 0.0
+        scales[name] = min(scales[name], widths[name] or math.inf)
         if (flattest := evaluate.least(primal.quadratic)) > 0:
             strict.add(name)
             even &= evaluate.most(primal.quadratic) <= EVEN_CURVATURE * flattest
         if name in strict or is_tight:
             bounded.add(name)
-    for term in saddle.absorbed:
-        bounded |= term.unknowns if term.atom.describe().is_set else set()
+    for term in (term for term in saddle.absorbed if term.atom.describe().is_set):
+        bounded |= term.unknowns
+        widths |= dict.fromkeys(() if term.atom.describe().has_radius else term.unknowns, 1.0)
     usual = max(scales.values()) or min((shift for shift in shifts if shift), default=1.0)
     primal_scales = [scale or usual for scale in scales.values()]
 
@@ -247,4 +273,6 @@ def survey(saddle: Saddle, evaluate: Evaluator) -> Survey:
     slopes += [slope(weight, False) for _, weight in saddle.linear] + [slope(p.quadratic, True) for p in saddle.primals]
     slope_scale = min((value for value in duals + slopes if value), default=1.0)
     dual_scales = [value or slope_scale for value in duals]
-    return Survey(start, levels, primal_scales, dual_scales, slope_scale, frozenset(strict), frozenset(bounded), even)
+    return Survey(
+        start, levels, widths, primal_scales, dual_scales, slope_scale, frozenset(strict), frozenset(bounded), even
+    )

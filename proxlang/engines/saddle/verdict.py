@@ -10,8 +10,6 @@ from proxlang.engines.saddle.measure import Measure
 from proxlang.run.checkpoint import State
 from proxlang.run.gap import Yardstick
 
-RUNAWAY = 1e10  # growth by this factor is taken for growth without end
-
 # When to test. A test costs some five iterations; the numbers were tuned on the bundled models.
 FIRST_TEST, SHORTEST_STRETCH = 12, 4
 SHORTEST_SHARE = 0.06  # of the iterations so far, for a stretch: a narrow miss must not lead to a string of tests
@@ -25,6 +23,7 @@ STALL_WINDOW, STALL_DECAY = 2.5, 0.8
 NEAR_SINGLE_LIMIT, SHORT_PATIENCE, LONG_PATIENCE = 1e-3, 100, 3000
 # Crawling: three times the iterations have not cut the error by 3^1.37. Restarts pay only after this patience.
 CRAWL_WINDOW, CRAWL_DECAY, CRAWL_PATIENCE = 3, 4.5, 500
+SLACK_SHARE = 0.02  # of the slack, that remains once the excess is cancelled: its parts have both signs
 RUNAWAY_TESTS = 4  # so many tests in a row must point to a ray before one is looked for
 
 # An optimum at the floor is taken as reached only within this share of the spread, however loose `tol` is: ten digits
@@ -40,39 +39,42 @@ class Test:
     dual: float
     violation: float
     error: float
+    promise: float = math.inf  # the part of the error that better duals for the same unknowns would not remove
 
 
 class Verdict:
     """The memory of one solve. Its iterations count from `first`."""
 
     def __init__(
-        self,
-        tol: float,
-        bound: float | None,
-        has_objective: bool,
-        floor: float = -math.inf,
-        constant: float = 0.0,
-        spread: Callable[[], float] = lambda: 0.0,
+        self, tol: float, yardstick: Yardstick, constant: float, spread: Callable[[], float], has_objective: bool
     ) -> None:
-        self.tol, self.bound, self._has_objective = tol, bound, has_objective
-        self.yardstick, self._constant, self._spread = Yardstick(floor), constant, spread
+        """`spread` gives the yardstick's, which is asked for only if the optimum may lie at the floor."""
+        self.tol, self.yardstick, self._has_objective = tol, yardstick, has_objective
+        self._constant, self._spread = constant, spread
+        self.bound: float | None = None
         self.tests: list[Test] = []
         self.first = 0
-        self.aim = tol  # the error at which the next test should come
+        self.aim: float | None = None  # the promise at which better duals will be tried, if they will
         self.changed_at = 0  # when the method or the precision last changed
 
     def state(self) -> State:
         tests = [{name: getattr(test, name) for name in _TEST_FIELDS} for test in self.tests]
-        return {"first": self.first, "changed_at": self.changed_at, "bound": self.bound, "tests": tests}
+        return {
+            "first": self.first,
+            "changed_at": self.changed_at,
+            "bound": self.bound,
+            "spread": self.yardstick.spread,
+            "tests": tests,
+        }
 
     def restore(self, saved: State) -> None:
         self.first, self.changed_at = saved["first"], saved["changed_at"]
         if "verdict" in saved:  # the first release, whose bound may lack a part of the rounding margin
             tests = [test["measure"] | test for test in saved["verdict"]["tests"]]
         else:
-            tests = saved["tests"]
+            tests, self.yardstick = saved["tests"], replace(self.yardstick, spread=saved["spread"])
             self.note(saved["bound"])
-        self.tests = [Test(**{name: test[name] for name in _TEST_FIELDS}) for test in tests]
+        self.tests = [Test(**{name: test[name] for name in _TEST_FIELDS if name in test}) for test in tests]
 
     def note(self, bound: float | None) -> None:
         if bound is not None:
@@ -84,11 +86,15 @@ class Verdict:
         self.yardstick = replace(self.yardstick, rounding=measure.rounding)
         gap = min(self._gap(measure), abs(measure.mismatch) + measure.slack)
         size = min(abs(measure.energy), measure.energy - self.yardstick.floor)
-        if iterations >= FLOOR_PATIENCE and not self.yardstick.spread and size < 2 * gap and self.tol:
+        would_close = not self.yardstick.spread or self.relative(gap, measure.energy) <= self.tol
+        if iterations >= FLOOR_PATIENCE and size < 2 * gap and would_close and self.tol:
             self.yardstick = replace(self.yardstick, spread=self._spread() * min(1.0, AT_FLOOR / self.tol**2))
         if self.tests and self.tests[-1].iterations == iterations:  # a resumed run repeats its last test
             self.tests.pop()
-        self.tests.append(Test(iterations, measure.energy, measure.dual, measure.violation, self.error(measure)))
+        promise = self.relative(abs(measure.mismatch) + SLACK_SHARE * measure.slack, measure.energy)
+        self.tests.append(
+            Test(iterations, measure.energy, measure.dual, measure.violation, self.error(measure), promise)
+        )
         return self.tests[-1].error
 
     def relative(self, amount: float, energy: float) -> float:
@@ -168,18 +174,21 @@ class Verdict:
         """
         if not self.tests:
             return FIRST_TEST
-        latest, is_accelerated = self.tests[-1], spacing >= 1
-        done, stretch = latest.iterations, max(FIRST_TEST, spacing * latest.iterations)
-        if len(self.tests) == 1 and is_accelerated:
-            growth = (latest.error / self.aim) ** (1 / USUAL_RATE) if 0 < self.aim < latest.error else math.inf
-            stretch = min(3 * stretch, done * (growth - 1))
-        elif len(self.tests) > 1 and 0 < self.aim < latest.error < self.tests[-2].error < math.inf:
-            earlier = self.tests[-2]
-            rate = math.log(earlier.error / latest.error) / math.log(done / earlier.iterations)
-            rate = max(rate * (RATE_GROWTH if is_accelerated else 1), 1.0)
-            growth = AIM_BEYOND * (latest.error / self.aim) ** (1 / rate)
-            stretch = min(stretch * (2 if is_accelerated else 1), done * max(growth - 1, SHORTEST_SHARE))
+        done, is_accelerated = self.tests[-1].iterations, spacing >= 1
+        stretch = max(FIRST_TEST, spacing * done) * (1 if not is_accelerated else 3 if len(self.tests) == 1 else 2)
+        ways = [([test.error for test in self.tests[-2:]], self.tol)]
+        if self.aim is not None:  # an error within `tol` is then only an estimate
+            ways = [way for way in ways if way[0][-1] > self.tol] + [([t.promise for t in self.tests[-2:]], self.aim)]
+        for errors, aim in ways:
+            if len(errors) == 1 and is_accelerated and 0 < aim < errors[0]:
+                stretch = min(stretch, done * ((errors[0] / aim) ** (1 / USUAL_RATE) - 1))
+            elif len(errors) == 2 and 0 < aim < errors[1] < errors[0] < math.inf:
+                rate = math.log(errors[0] / errors[1]) / math.log(done / self.tests[-2].iterations)
+                growth = (errors[1] / aim) ** (1 / max(rate * (RATE_GROWTH if is_accelerated else 1), 1.0))
+                stretch = min(stretch, done * max(AIM_BEYOND * growth - 1, SHORTEST_SHARE))
+            elif len(errors) == 2 and is_accelerated:
+                stretch = min(stretch, max(FIRST_TEST, spacing * done))
         return max(SHORTEST_STRETCH, round(stretch))
 
 
-_TEST_FIELDS = ("iterations", "energy", "dual", "violation", "error")  # as checkpoints name them
+_TEST_FIELDS = ("iterations", "energy", "dual", "violation", "error", "promise")  # as checkpoints name them
