@@ -10,6 +10,7 @@ import math
 from proxlang.engines.saddle import methods
 from proxlang.engines.saddle.admm import Admm, Fourier
 from proxlang.engines.saddle.metric import analyse, describe_metric, is_square
+from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.spectrum import basis_of
 from proxlang.engines.saddle.survey import Survey
 from proxlang.errors import InputError, suggestion
@@ -33,6 +34,12 @@ METHODS: dict[str, type[methods.Method]] = {
     "fourier": Fourier,
 }
 MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
+# A run is expected to go on until its error, falling as this power of the iterations, meets `tol`. On TV-L1, ROF,
+# inpainting and Poisson denoising that comes within a factor of two from the earliest iteration on, mostly too low.
+RATE, EARLIEST, LATEST = 3, 36, math.inf
+WORTH_ADMM = {"primal-dual": 300, "restarted": 300, "accelerated": 500}  # its whole run, in their iterations
+# Of fewer unknowns, a thousand iterations take less time than it takes to compile more kernels.
+SMALL, WORTH_ADMM_IF_SMALL = 1 << 15, 1500
 
 
 def _stages(saddle: Saddle) -> list[Node]:
@@ -47,13 +54,24 @@ def _admm(saddle: Saddle, evaluate: Evaluator) -> str:
     return "fourier" if analyse(saddle, evaluate)[0].solved else "admm"
 
 
+def _has_dear_operator(saddle: Saddle) -> bool:
+    return any(not isinstance(stage.op, Remap | LoopSum) for stage in _stages(saddle))
+
+
+def _symbols_hold(saddle: Saddle, evaluate: Evaluator) -> bool:
+    """Differences that feel the border, as `div` does, exceed their symbol by as much as the picture is wide."""
+    fits = (symbol.fit for symbol in analyse(saddle, evaluate)[1])
+    doubted = (fit in ("near", "probed") and axes for fit, axes in zip(fits, basis_of(saddle).term_axes, strict=True))
+    return _has_dear_operator(saddle) or not any(doubted)
+
+
 def _admm_wins(saddle: Saddle, evaluate: Evaluator) -> bool:
-    if any(not isinstance(stage.op, Remap | LoopSum) for stage in _stages(saddle)):
+    if _has_dear_operator(saddle):
         return True
     absorbed = {name for term in saddle.absorbed for name in term.unknowns}
     bare = (p for p in saddle.primals if not (p.has_bounds or p.quadratic != ops.ZERO or p.variable.name in absorbed))
     if any(basis_of(saddle).axes[primal.variable.name] for primal in bare):
-        return True
+        return _symbols_hold(saddle, evaluate)
     if all(map(is_square, saddle.duals)):  # one step may solve it
         structure, _ = analyse(saddle, evaluate)
         return len(structure.solved) == len(saddle.duals) and not structure.split_off
@@ -93,20 +111,46 @@ def choose_method(saddle: Saddle, survey: Survey, evaluate: Evaluator, options: 
     return asked
 
 
+def _may_hand_over(saddle: Saddle, evaluate: Evaluator) -> bool:
+    """On a simplex, the projection and not the differences sets the iterations."""
+    has_simplex = any(primal.variable.domain.axis for primal in saddle.primals)
+    return _can_transform(saddle, evaluate) and not has_simplex
+
+
+def _is_slow(name: str, session: Session, done: int, error: float, tol: float) -> bool:
+    entries = sum(math.prod(session.evaluate.sizes.shape(block.axes)) for block in session.plan.primals.values())
+    worthwhile = WORTH_ADMM_IF_SMALL if entries < SMALL else WORTH_ADMM[name]
+    return EARLIEST <= done <= LATEST and 0 < tol < error < math.inf and done * ((error / tol) ** (1 / RATE) - 1) > worthwhile
+
+
 def successor(
     name: str, method: methods.Method, done: int, error: float, tol: float, crawling: bool, options: Options
 ) -> str | None:
     """The method that takes over after `done` iterations, if any. `crawling`: the error falls about as 1 / k."""
     session = method.session
-    entries = sum(math.prod(session.evaluate.sizes.whole(b.axes)) for blocks in session.plan.state for b in blocks)
-    plain = type(method) in (METHODS["primal-dual"], METHODS["accelerated"])
-    return "restarted" if options.method is None and plain and crawling and entries <= MOST_ANCHORED else None
+    saddle, evaluate = session.plan.saddle, session.evaluate
+    if options.method is not None or type(method) is not METHODS[name]:
+        return None
+    if (
+        name in WORTH_ADMM
+        and not session.monitor.is_inner  # whose duals nobody polishes
+        and _is_slow(name, session, done, error, tol)
+        and _may_hand_over(saddle, evaluate)
+        and _symbols_hold(saddle, evaluate)
+    ):
+        return _admm(saddle, evaluate)
+    entries = sum(math.prod(evaluate.sizes.whole(b.axes)) for blocks in session.plan.state for b in blocks)
+    plain = name in ("primal-dual", "accelerated")
+    return "restarted" if plain and crawling and entries <= MOST_ANCHORED else None
 
 
 def explain_method(name: str, saddle: Saddle, evaluate: Evaluator, options: Options) -> list[str]:
     lines = [f"Method: {name}", f"  {METHODS[name].description}"]
     if issubclass(METHODS[name], Admm):
-        lines += describe_metric(saddle, evaluate)
+        return lines + describe_metric(saddle, evaluate)
+    if options.method is None and _may_hand_over(saddle, evaluate) and _symbols_hold(saddle, evaluate):
+        lines.append(f"  It hands over to the method '{_admm(saddle, evaluate)}' if it is far from done after {EARLIEST} iterations:")
+        lines += [f"  {line}" for line in describe_metric(saddle, evaluate)]
     if options.method is None and name in ("primal-dual", "accelerated"):
         lines.append("  It hands over to the method 'restarted' if it slows down.")
     return lines
