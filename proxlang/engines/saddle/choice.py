@@ -36,7 +36,7 @@ METHODS: dict[str, type[methods.Method]] = {
 MOST_ANCHORED = 1 << 26  # restarts keep a second copy of the state, which is not taken unasked beyond this size
 # A run is expected to go on until its error, falling as this power of the iterations, meets `tol`. On TV-L1, ROF,
 # inpainting and Poisson denoising that comes within a factor of two from the earliest iteration on, mostly too low.
-RATE, EARLIEST, LATEST = 3, 36, math.inf
+RATE, EARLIEST = 3, 36
 WORTH_ADMM = {"primal-dual": 300, "restarted": 300, "accelerated": 500}  # its whole run, in their iterations
 # Of fewer unknowns, a thousand iterations take less time than it takes to compile more kernels.
 SMALL, WORTH_ADMM_IF_SMALL = 1 << 15, 1500
@@ -120,7 +120,7 @@ def _may_hand_over(saddle: Saddle, evaluate: Evaluator) -> bool:
 def _is_slow(name: str, session: Session, done: int, error: float, tol: float) -> bool:
     entries = sum(math.prod(session.evaluate.sizes.shape(block.axes)) for block in session.plan.primals.values())
     worthwhile = WORTH_ADMM_IF_SMALL if entries < SMALL else WORTH_ADMM[name]
-    return EARLIEST <= done <= LATEST and 0 < tol < error < math.inf and done * ((error / tol) ** (1 / RATE) - 1) > worthwhile
+    return done >= EARLIEST and 0 < tol < error < math.inf and done * ((error / tol) ** (1 / RATE) - 1) > worthwhile
 
 
 def successor(
@@ -149,7 +149,7 @@ def explain_method(name: str, saddle: Saddle, evaluate: Evaluator, options: Opti
     if issubclass(METHODS[name], Admm):
         return lines + describe_metric(saddle, evaluate)
     if options.method is None and _may_hand_over(saddle, evaluate) and _symbols_hold(saddle, evaluate):
-        lines.append(f"  It hands over to the method '{_admm(saddle, evaluate)}' if it is far from done after {EARLIEST} iterations:")
+        lines.append(f"  It hands over to the method '{_admm(saddle, evaluate)}' if it has far to go:")
         lines += [f"  {line}" for line in describe_metric(saddle, evaluate)]
     if options.method is None and name in ("primal-dual", "accelerated"):
         lines.append("  It hands over to the method 'restarted' if it slows down.")

@@ -1,9 +1,10 @@
 """ADMM's penalties, which set themselves.
 
-ADMM's error is bounded by `|y - y*|^2 / sigma + sigma |K x - K x*|^2`, which is least where sigma is the ratio of the
-distances. The distances still to go are unknown, so at the end of each epoch those just travelled stand in:
+ADMM's error is bounded by `|y - y*|^2 / sigma + sigma |x - x*|_S^2`, where `|x|_S` is `|K x|` if the symbol S is exact.
+That is least where sigma is the ratio of the two distances. Those still to go are unknown, so at the end of each
+epoch those just travelled stand in:
 
-    sigma_i  <-  sqrt(sigma_i * |change of y_i| / |change of K_i x|)
+    sigma_i  <-  sqrt(sigma_i * |change of y_i| / |change of x|_S)
 
 Epochs grow geometrically, so the changes are few and ADMM's convergence carries over. A square needs no measurement:
 the ratio is its curvature. It gets only a small share of that, and less in a long run: its dual keeps up all the same,
@@ -12,6 +13,7 @@ and each bit less lengthens the steps that an inexact symbol allows.
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -20,11 +22,11 @@ from proxlang.engines.saddle.balance import LARGEST_CHANGE, Movement, Scales
 from proxlang.engines.saddle.metric import Metric, is_square
 from proxlang.engines.saddle.plan import Plan
 from proxlang.engines.saddle.session import Session
-from proxlang.engines.saddle.splitting import Structure
-from proxlang.graph.axes import Array
-from proxlang.kernel.expr import Expr, Field, add_up
-from proxlang.kernel.form import Step, Store, Total
-from proxlang.split.flow import Forward
+from proxlang.engines.saddle.splitting import Spectral, Structure, ahead
+from proxlang.graph.axes import Array, Axes
+from proxlang.kernel.expr import ONE, ZERO, Expr, Field, add_up
+from proxlang.kernel.form import Store, Total
+from proxlang.split.layout import Block
 
 # These were tuned on deblurring, TV-L1, inpainting, TGV, Poisson deconvolution and tomography together.
 SHORTEST_EPOCH, EPOCH_GROWTH = 4, 1.4
@@ -37,37 +39,41 @@ RESTING_LOSS = 3.0  # a dual at rest, as that of a bound which is never met, los
 LEAST_AT_REST = 1e-3  # down to this share of its first penalty, from where it can still come back
 
 
-def travel(
-    plan: Plan, terms: tuple[int, ...], split_off: tuple[str, ...]
-) -> tuple[list[Step], list[tuple[int, Field]], dict[int, Field]]:
-    """Sums the squared changes of `K_i x` and of `h` since it last ran. They are numbered as the penalties are."""
-    out, stores, totals, moves, held = plan.steps("admm_travel"), [], [], [], {}
+class Travel:
+    """Kernels that sum the squared changes of `x`, under each symbol, and of `h`, since they last ran.
 
-    def change(block_suffix: str, name: str, field_at: int) -> Expr:
-        block = plan.primals[name].twin(block_suffix)
-        return block.fields[field_at].at() - block.twin("anchor").fields[field_at].at()
+    `unknowns` and `held` list their totals, each with the number of the penalty that it belongs to.
+    """
 
-    def add(index: int, label: str, space: tuple[str, ...], values: list[Expr]) -> Field:
-        field = Field(f"{label}{index}_{len(totals)}", (), plan.dtype)
-        totals.append((space, Total(field, "sum", add_up(value * value for value in values))))
-        return field
+    def __init__(self, plan: Plan, terms: tuple[int, ...], split_off: tuple[str, ...]) -> None:
+        out, spectral, stores, totals = plan.steps("admm_travel"), Spectral(plan), [], list[tuple[Axes, Total]]()
+        self.unknowns, self.held = list[tuple[int, Field]](), list[tuple[int, Field]]()
 
-    free = {name: block.twin("free") for name, block in plan.primals.items()}
-    forward = Forward(out, lambda name, at: free[name].field(at).at() - free[name].twin("anchor").field(at).at())
-    for k in terms:
-        for piece in plan.saddle.duals[k].pieces:
-            values = [forward(piece.node, at) for at in plan.layout.components(piece.node.axes)]
-            moves.append((k, add(k, "moved", plan.layout.space(piece.node.axes), values)))
-    for k, (name, block) in enumerate(plan.primals.items(), len(plan.duals)):
-        if name in split_off:
-            space, parts = block.fields[0].axes, range(len(block.fields))
-            moves.append((k, add(k, "moved", space, [change("free", name, j) for j in parts])))
-            held[k] = add(k, "held_moved", space, [change("held", name, j) for j in parts])
-        for twin in (block.twin(suffix) for suffix in ("free", "held")[: 1 + (name in split_off)]):
-            stores += map(Store, twin.twin("anchor").fields, (field.at() for field in twin.fields))
-    out.emit("sum", totals=totals)
-    out.emit("anchor", stores)
-    return out.steps, moves, held
+        def changes(block: Block) -> list[Expr]:
+            anchors = block.twin("anchor").fields
+            stores.extend(Store(anchor, field.at()) for field, anchor in zip(block.fields, anchors, strict=True))
+            return [field.at() - anchor.at() for field, anchor in zip(block.fields, anchors, strict=True)]
+
+        def total(block: Block, values: list[Expr], weight: Expr = ONE) -> Field:
+            field = Field(f"travelled{len(self.unknowns) + len(self.held)}", (), plan.dtype)
+            totals.append((block.fields[0].axes, Total(field, "sum", weight * add_up(v * v for v in values))))
+            return field
+
+        for k, (name, block) in enumerate(plan.primals.items(), len(plan.duals)):
+            moves = changes(block.twin("free"))
+            stores += map(Store, spectral.fields(name, ahead(plan)[name]), [*moves, ZERO])
+            if name in split_off:
+                self.unknowns.append((k, total(block, moves)))
+                self.held.append((k, total(block, changes(block.twin("held")))))
+        out.emit("anchor", stores, totals)
+        totals.clear()
+        spectral.transform(out, ahead(plan))
+        for k, (name, block) in itertools.product(terms, ahead(plan).items()):
+            if name in plan.saddle.duals[k].unknowns:
+                spectrum = [field.at() for field in spectral.fields(name, block)]
+                self.unknowns.append((k, total(block, spectrum, spectral.symbol(k, name).at())))
+        out.emit("sum", totals=totals)
+        self.steps = out.steps
 
 
 class Penalties:
@@ -78,10 +84,11 @@ class Penalties:
         self._terms = tuple(k for k, term in enumerate(saddle.duals) if not is_square(term))
         self._squares = [k for k, term in enumerate(saddle.duals) if is_square(term) and k not in structure.solved]
         self._movement = Movement(session, whole=False)
-        self._travel, self._moves, self._held = session.build(travel, self._terms, structure.split_off)
-        self.steps = [*self._movement.steps, *self._travel]
+        self._travel = session.build(Travel, self._terms, structure.split_off)
+        self.steps = [*self._movement.steps, *self._travel.steps]
+        self._measured = [*self._terms, *(k for k, _ in self._travel.held)]
         everything = np.arange(len(saddle.duals) + len(saddle.primals))
-        self.is_free = np.isin(everything, [*self._terms, *self._squares, *self._held])  # not in H
+        self.is_free = np.isin(everything, self._measured + self._squares)  # not in H
 
         sizes, count = np.exp(scales.logarithms), len(saddle.primals)
         primal = dict(zip(session.plan.primals, sizes, strict=False))
@@ -121,15 +128,16 @@ class Penalties:
         entries = [sum(math.prod(session.evaluate.sizes.shape(b.axes)) for b in blocks) for blocks in plan.duals]
         duals, images = np.zeros((2, len(self.values)))
         duals[: len(entries)] = self._movement.mean_squares()[len(plan.primals) :] * entries
-        session.run(self._travel)
-        np.add.at(images, [k for k, _ in self._moves], session.workspace.read([field for _, field in self._moves]))
-        duals[list(self._held)] = session.workspace.read(list(self._held.values()))
+        session.run(self._travel.steps)
+        for sums, totals in ((images, self._travel.unknowns), (duals, self._travel.held)):
+            for (k, _), value in zip(totals, session.workspace.read([field for _, field in totals]), strict=True):
+                sums[k] += value
         return np.sqrt(duals), np.sqrt(images)
 
     def end_epoch(self, age: int) -> int:
         """Returns the age at which the next ends. The first, of one iteration, only marks where the run stands."""
         duals, images = self._distances()
-        for k in (*self._terms, *self._held) if age > 1 else ():
+        for k in self._measured if age > 1 else ():
             if duals[k] == 0:
                 self.values[k] = max(self.values[k] / RESTING_LOSS, min(self.values[k], LEAST_AT_REST * self._first[k]))
             elif math.isfinite(duals[k] + images[k]):
