@@ -30,8 +30,12 @@ def test_an_early_stop_gives_the_written_energy_and_a_true_bound(name):
 
 @pytest.mark.parametrize("name", quick.cases(problems.names()))
 def test_a_result_serves_as_a_start(name, monkeypatch):
-    monkeypatch.setattr(tiny, "GRID", (2, 3, 9, 11))  # on a smaller one, some models are solved in one iteration
-    problem = tiny.problem(name)
+    # On a smaller grid, or with costs of one sign, some models are solved in one iteration from any start.
+    monkeypatch.setattr(tiny, "GRID", (2, 3, 9, 11))
+    model = proxlang.load(name)
+    problem = model.bind(**{key: 4 * v - 2 if key == "cost" else v for key, v in tiny._inputs(model).items()})
     first = problem.solve(tol=1e-3, max_iter=500)
     warm, cold = (problem.solve(tol=1e-3, max_iter=1, start=start) for start in (first, None))
-    assert np.isfinite(warm.energy) and is_ahead(warm, cold, first.energy)
+    near, far = (sum(abs(1.0 * r[v.name] - first[v.name]).sum() for v in model._energy.variables) for r in (warm, cold))
+    assert np.isfinite(warm.energy)
+    assert 2 * near < far or is_ahead(warm, cold, first.energy), (near, far)

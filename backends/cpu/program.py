@@ -82,12 +82,12 @@ class Native:
         return int(array.ctypes.data)
 
     def _count(self, axes: Sequence[str]) -> int:
-        return math.prod(self._memory.sizes[axis] for axis in axes)
+        return math.prod(map(self._memory.sizes.__getitem__, axes))
 
     def _work(self, kernel: Kernel | Transform) -> int:
         if isinstance(kernel, Transform):
             return self._count(kernel.reads[0].axes)
-        return max(self._count(kernel.space), *(self._count(field.axes) for field in print_kernel(kernel).fields))
+        return max(map(self._count, {kernel.space, *(field.axes for field in print_kernel(kernel).fields)}))
 
     def _rows(self, kernel: Kernel) -> int:
         return -(-self._count(kernel.space) // CHUNK) if len(kernel.space) == 1 else self._count(kernel.space[:-1])
@@ -115,7 +115,7 @@ class Native:
     def _wavefront(self, kernels: tuple[Kernel, ...]) -> tuple[int, int, int]:
         """Passes in one sweep, the rows by which each trails the one before, and the rows in one call."""
         offsets, space = _row_reach(kernels), kernels[0].space
-        if offsets is None:
+        if offsets is None or self._count(space) <= POINTS_PER_CALL:
             return 1, 0, ALL_ROWS
         reach = sum(offset * self._count(space[k + 1 : -1]) for k, offset in enumerate(offsets))
         rows = self._rows(kernels[0])

@@ -54,8 +54,7 @@ class CpuWorkspace:
         return CpuProgram(parts)
 
     def keep_only(self, fields: Sequence[Field]) -> None:
-        for field in set(self._memory.arrays) - set(fields):
-            del self._memory.arrays[field]
+        self._memory.keep_only(fields)
 
     def close(self) -> None:
         dismiss_threads()

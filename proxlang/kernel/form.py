@@ -39,6 +39,10 @@ class Kernel:
     stores: tuple[Store, ...] = ()
     totals: tuple[Total, ...] = ()
 
+    def __hash__(self) -> int:
+        """Caches look a kernel up at every solve; its values are interned, so the first of them tells most apart."""
+        return hash((self.name, *(own[0].value for own in (self.stores, self.totals) if own)))
+
     @cached_property
     def nodes(self) -> tuple[Expr, ...]:
         return tuple(walk([s.value for s in self.stores] + [t.value for t in self.totals]))
