@@ -33,7 +33,8 @@ def test_a_result_serves_as_a_start(name, monkeypatch):
     # On a smaller grid, or with costs of one sign, some models are solved in one iteration from any start.
     monkeypatch.setattr(tiny, "GRID", (2, 3, 9, 11))
     model = proxlang.load(name)
-    problem = model.bind(**{key: 4 * v - 2 if key == "cost" else v for key, v in tiny._inputs(model).items()})
+    inputs = tiny.SCANS.get(name) or tiny._inputs(model)
+    problem = model.bind(**{key: 4 * value - 2 if key == "cost" else value for key, value in inputs.items()})
     first = problem.solve(tol=1e-3, max_iter=500)
     warm, cold = (problem.solve(tol=1e-3, max_iter=1, start=start) for start in (first, None))
     near, far = (sum(abs(1.0 * r[v.name] - first[v.name]).sum() for v in model._energy.variables) for r in (warm, cold))

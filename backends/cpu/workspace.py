@@ -18,10 +18,6 @@ from proxlang.kernel.form import HostStep, Kernel, Step
 from proxlang.kernel.transform import Transform
 
 
-def available_cores() -> int:
-    return machine.threads()
-
-
 class CpuWorkspace:
     def __init__(self, sizes: Mapping[str, int], threads: int | None, neighbours: int = 1) -> None:
         """`neighbours` counts the MPI ranks that share this machine's cores and memory."""
