@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from proxlang.errors import InputError
-
 THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 ROOT = Path("/")
 
@@ -78,11 +76,3 @@ def physical_memory() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
-
-
-def require_memory(needed: float, what: str) -> None:
-    if needed > physical_memory():
-        raise InputError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB, but this machine has {physical_memory() / 2**30:.1f}; "
-            "use a smaller grid or fewer channels, or more machines with MPI"
-        )
