@@ -30,13 +30,15 @@ def locate(text: str) -> tuple[list[Path], str | None, bool]:
     if not text:
         raise ValueError("the file name is empty")
     text = os.path.expanduser(text)
+    if os.path.isfile(values := text.removesuffix(".hdr") + CFL.suffixes[0]) and not os.path.exists(
+        text.removesuffix(".hdr")
+    ):
+        text = values  # BART names its pair of files without an extension
     container, _, entry = text.rpartition(":")
     for name, key in ((text, None), (container, entry)):
         if name and (path := Path(name)).exists():
             is_folder = path.is_dir() and not is_store(path)
             return stack_order(_frames_in(path)) if is_folder else [path], key, is_folder
-    if os.path.isfile(text + CFL.suffixes[0]):  # BART names its files without the extension
-        return [Path(text + CFL.suffixes[0])], None, False
     if re.search(r"[*?[]", text):
         for name, key in ((text, None), (container, entry)):
             if matches := [Path(match) for match in glob.glob(name) if os.path.isfile(match)]:

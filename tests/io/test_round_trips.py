@@ -260,6 +260,7 @@ def test_bart(tmp_path, lengths):
     (tmp_path / "k.cfl").write_bytes(kspace.tobytes("F"))
     binding = bound(copy_model(("coil", "y", "x"), "complex", "output whole = sum(u, coil)"), f=tmp_path / "k")
     assert_array_equal(value_of(binding), kspace.squeeze().T, strict=True)
+    assert_array_equal(read(tmp_path / "k.hdr", ("coil", "y", "x"), "complex"), kspace.squeeze().T)
     for name, expected in ("u", kspace), ("whole", kspace.sum(3, keepdims=True)):
         write(binding, tmp_path / "u.cfl", name)
         assert (tmp_path / "u.hdr").read_text().split()[2:] == [*map(str, expected.shape), *"1" * 12]

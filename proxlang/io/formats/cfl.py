@@ -13,6 +13,7 @@ from proxlang.io.atomic import check_writable, replacing
 from proxlang.io.description import Axis
 from proxlang.io.format import Format, Output, Source, Writer, as_its_input, require_shape
 from proxlang.io.stored import Stored, describe_shape, plain
+from proxlang.io.text import decode
 
 _NAME, _TYPE, _DIMENSIONS, _SPACE = "BART", np.dtype("<c8"), 16, 3
 _PLACES = {"coil": 3, "t": 10}
@@ -22,7 +23,7 @@ def _read(source: Source) -> Stored:
     header = source.path.with_suffix(".hdr")
     if not header.is_file():
         raise ValueError(f"its dimensions are in {header.name}, which is not there")
-    lines = [line.strip() for line in header.read_text("utf-8-sig", errors="replace").splitlines() if line.strip()]
+    lines = [line.strip() for line in decode(header.read_bytes())[0].splitlines() if line.strip()]
     start = lines.index("# Dimensions") if "# Dimensions" in lines else 0
     words = next((line for line in lines[start:] if not line.startswith("#")), "").split()
     if not words or not all(word.isascii() and word.isdigit() for word in words):
