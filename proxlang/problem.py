@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 import numbers
 import os
@@ -17,8 +16,9 @@ import numpy as np
 
 from proxlang import backends, io
 from proxlang.binding import Binding, bind
+from proxlang.engines.saddle.convex import ConvexSolver
 from proxlang.errors import InputError, ProxWarning, suggestion
-from proxlang.gradients.backward import Backward
+from proxlang.gradients.backward import backward
 from proxlang.graph.axes import PART, Array, Axes, from_parts, in_parts, listed, shown, without
 from proxlang.graph.energy import Energy
 from proxlang.graph.node import Unknown
@@ -133,7 +133,8 @@ class Problem:
         if outcome.reason:
             warnings.warn(outcome.reason, ProxWarning, stacklevel=3)
         if outcome.status in _SHORTFALLS:
-            error = f" with an error of {monitor.history[-1].error:.1e}," if monitor.history else ""
+            last = monitor.history[-1].error if monitor.history else math.inf
+            error = f" with an error of {last:.1e}," if math.isfinite(last) else ""
             message = f"stopped at {_SHORTFALLS[outcome.status]}{error} short of the tolerance {options.tol:g}"
             warnings.warn(message, ProxWarning, stacklevel=3)
         return self._result(outcome, monitor)
@@ -162,13 +163,11 @@ class Problem:
             raise InputError(f"backward needs a convex model, and this one has {choose_strategy(self._energy).title()}")
         state = self._solution(result)
         of_energy = _factor(None if "energy" in self._energy.results else seeds.pop("energy", None), bool(seeds))
-        found = self._backward(state, {n: self._seed(n, seed) for n, seed in seeds.items()}, of_energy, result._options)
+        binding, arrays = self._binding, {name: self._seed(name, seed) for name, seed in seeds.items()}
+        solver = ConvexSolver(self._energy, binding.evaluate, result._options, Monitor(result._options))
+        found = backward(solver, binding.unseparated, binding._given, state, arrays, of_energy)
         declared = (d.name for d in self._energy.inputs if d.name in found and not d.derived)
         return {name: self._as_given(name, found[name]) for name in declared}
-
-    @functools.cached_property
-    def _backward(self) -> Backward:
-        return Backward(self._energy, self._binding.unseparated, self._binding.evaluate, self._binding._given)
 
     @property
     def _is_convex(self) -> bool:

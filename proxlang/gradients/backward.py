@@ -10,10 +10,10 @@ and its derivative by an input is that of the optimal energy (the envelope theor
 from __future__ import annotations
 
 import contextlib
-import math
+import functools
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,11 +25,8 @@ from proxlang.gradients.reverse import gradients
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy
-from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node, rewriter, walk
 from proxlang.run.loop import run
-from proxlang.run.monitor import Monitor
-from proxlang.run.options import Options
 from proxlang.split.saddle import Saddle
 from proxlang.split.splitter import split
 
@@ -53,7 +50,7 @@ def _lagrangian(saddle: Saddle) -> Iterator[tuple[Node, Node]]:
             yield ops.broadcast(ops.where(is_high, primal.high, primal.low), axes), price
 
 
-def _through_defaults(energy: Energy, given: Mapping[str, object], found: dict[Node, Node]) -> dict[Node, Node]:
+def _through_defaults(energy: Energy, given: Collection[str], found: dict[Node, Node]) -> dict[Node, Node]:
     """An input that was left to its default hands its gradient on to the inputs in that. Later ones go first."""
     for declared in reversed(energy.inputs):
         leaf = Node(ops.Input(declared.name), [], declared.axes)
@@ -63,64 +60,68 @@ def _through_defaults(energy: Energy, given: Mapping[str, object], found: dict[N
     return found
 
 
-class Backward:
-    """`solved` is the energy that the solver had, and `written` the same with its kernels still in one piece."""
+@dataclass(frozen=True)
+class _Formulas:
+    of_lagrangian: dict[Node, Node]  # by input
+    wanted: set[Node]  # all that those are made of
+    direct: dict[Node, Node]  # of the loss by input, with the unknowns held
+    forces: dict[str, Node]  # of the loss by unknown
 
-    def __init__(self, solved: Energy, written: Energy, evaluate: Evaluator, given: Mapping[str, object]) -> None:
-        self._solved, self._written, self._evaluate = solved, written, evaluate
-        dense = (d for d in written.inputs if isinstance(evaluate.values[d.name], np.ndarray))
-        self._leaves = [Node(ops.Input(d.name), [], d.axes) for d in dense]
-        found = gradients(_lagrangian(split(written, evaluate.sizes)), self._leaves)
-        self._by_input, self._given = _through_defaults(written, given, found.by_leaf), given
-        self._wanted = set(walk(self._by_input.values()))
 
-    def _of_results(self, names: Mapping[str, object]) -> tuple[dict[Node, Node], dict[str, Node]]:
-        """The gradient of the loss by the inputs with the unknowns held, and by the unknowns."""
-        variables = {v.name: v.node for v in self._written.variables}
-        plain = rewriter(lambda node: variables[node.op.name] if isinstance(node.op, ops.Relaxed) else None)
-        nodes = {name: plain(self._written.results[name]) for name in names}
-        seeds = [(node, stand_in("seed", name, axes=node.axes)) for name, node in nodes.items()]
-        found = gradients(seeds, [*self._leaves, *variables.values()])
-        for obstacle in (found.obstacles[node] for node in variables.values() if node in found.obstacles):
-            raise obstacle.error(f"backward has no derivative of {obstacle}; give the seed of the unknown instead")
-        direct = {leaf: found.by_leaf[leaf] for leaf in self._leaves if leaf in found.by_leaf}
-        by_unknown = {name: found.by_leaf[node] for name, node in variables.items()}
-        return _through_defaults(self._written, self._given, direct), by_unknown
+@functools.lru_cache(maxsize=16)
+def _formulas(
+    energy: Energy, saddle: Saddle, dense: tuple[str, ...], given: frozenset[str], seeded: tuple[str, ...]
+) -> _Formulas:
+    """They depend on the structure alone, and a training loop asks for the same ones at every step."""
+    leaves = [Node(ops.Input(d.name), [], d.axes) for d in energy.inputs if d.name in dense]
+    of_lagrangian = _through_defaults(energy, given, gradients(_lagrangian(saddle), leaves).by_leaf)
+    unknowns = {v.name: v.node for v in energy.variables}
+    plain = rewriter(lambda node: unknowns[node.op.name] if isinstance(node.op, ops.Relaxed) else None)
+    seeds = [(node := plain(energy.results[name]), stand_in("seed", name, axes=node.axes)) for name in seeded]
+    found = gradients(seeds, [*leaves, *unknowns.values()])
+    for obstacle in (found.obstacles[node] for node in unknowns.values() if node in found.obstacles):
+        raise obstacle.error(f"backward has no derivative of {obstacle}; give the seed of the unknown instead")
+    direct = _through_defaults(energy, given, {leaf: found.by_leaf[leaf] for leaf in leaves if leaf in found.by_leaf})
+    forces = {name: found.by_leaf[node] for name, node in unknowns.items()}
+    return _Formulas(of_lagrangian, set(walk(of_lagrangian.values())), direct, forces)
 
-    def __call__(
-        self, state: Mapping[str, Array], seeds: Mapping[str, Array], of_energy: float, options: Options
-    ) -> dict[str, Array]:
-        """`state` has the unknowns and duals. An input that has no known derivative is left out."""
-        direct, by_unknown = self._of_results(seeds)
-        at_result = self._evaluate.having({**state, **{str(stand_in("seed", n, axes=())): s for n, s in seeds.items()}})
-        forces = {name: force for name, node in by_unknown.items() if (force := at_result(node)).any()}
-        monitor = Monitor(options)
-        solver = ConvexSolver(self._solved, self._evaluate, replace(options, start=None), monitor)
-        response = Response(solver, state, options.dtype or "float64")
-        with contextlib.closing(response.session.workspace):
-            response.settle()
-            before = after = self._of_lagrangian(response)
-            factor = 1.0
-            if forces:
-                factor = response.load(forces)
-                with monitor.inner():
-                    status = run(response, monitor, options.tol)
-                if status != "converged":
-                    message = (
-                        f"the adjoint solve has not converged: after {monitor.iterations} iterations it still changes "
-                        f"by {response.error:.1e}, against {math.sqrt(options.tol):.1e}; the gradients may be far off"
-                    )
-                    warnings.warn(message, ProxWarning, stacklevel=3)
-                after = self._of_lagrangian(response)
-        totals = {}
-        for leaf in (leaf for leaf in before if leaf in direct):
-            with np.errstate(invalid="ignore"):
-                total = (after[leaf] - before[leaf]) / factor if forces else np.zeros(np.shape(before[leaf]))
-            total = total + of_energy * before[leaf] if of_energy else total
-            totals[str(leaf)] = total + at_result(direct[leaf]) if seeds.keys() - by_unknown.keys() else total
-        return totals
 
-    def _of_lagrangian(self, response: Response) -> dict[Node, Array]:
+def backward(
+    solver: ConvexSolver,
+    written: Energy,
+    given: Collection[str],
+    state: Mapping[str, Array],
+    seeds: Mapping[str, Array],
+    of_energy: float,
+) -> dict[str, Array]:
+    """`written` is the solver's energy with its kernels still in one piece; `state` has the unknowns and the duals.
+
+    An input that has no known derivative is left out.
+    """
+    evaluate, monitor = solver.evaluate, solver.monitor
+    dense = tuple(name for name, value in evaluate.values.items() if isinstance(value, np.ndarray))
+    formulas = _formulas(written, split(written, evaluate.sizes), dense, frozenset(given), tuple(seeds))
+    at_result = evaluate.having({**state, **{str(stand_in("seed", n, axes=())): seed for n, seed in seeds.items()}})
+    forces = {name: force for name, node in formulas.forces.items() if (force := at_result(node)).any()}
+    response = Response(solver, state)
+
+    def of_lagrangian() -> dict[Node, Array]:
         optimum = {str(stand_in("optimum", name, axes=())): u for name, u in response.optimum.items()}
-        at_state = self._evaluate.having(response.figures(self._wanted) | optimum)
-        return {leaf: np.asarray(at_state(node), np.float64) for leaf, node in self._by_input.items()}
+        at_state = evaluate.having(response.figures(formulas.wanted) | optimum)
+        return {
+            n: np.asarray(at_state(node), float) for n, node in formulas.of_lagrangian.items() if n in formulas.direct
+        }
+
+    with contextlib.closing(response.session.workspace), monitor.inner(), np.errstate(invalid="ignore"):
+        response.settle()
+        before = of_lagrangian()
+        totals = {leaf: of_energy * value if of_energy else np.zeros(value.shape) for leaf, value in before.items()}
+        if forces:
+            factor = response.load(forces)
+            if run(response, monitor, solver.options.tol) != "converged":
+                message = f"after {monitor.iterations} iterations it still changes by {response.error:.1e}"
+                warnings.warn(f"the adjoint solve has not converged: {message}", ProxWarning, stacklevel=3)
+            for leaf, after in of_lagrangian().items():
+                totals[leaf] += (after - before[leaf]) / factor
+    has_outputs = seeds.keys() - formulas.forces.keys()
+    return {str(n): total + at_result(formulas.direct[n]) if has_outputs else total for n, total in totals.items()}

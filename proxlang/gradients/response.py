@@ -25,12 +25,14 @@ from proxlang.graph.axes import Array
 from proxlang.graph.node import Node, Unknown
 from proxlang.run.loop import Engine, Standing
 
-FIRST_TEST = 16
+FIRST_TEST = 10
+# Times sqrt(tol). The forward solve's error moves the gradient of an input by about that much, so less buys nothing.
+ACCURACY = 3
 PATIENCE = 500  # iterations; near the optimum the problem is linear, where restarts beat any method that takes longer
 GROWTH = 0.5  # of the iterations between tests; the change over so long a stretch is about the error that is left
 # The added force over a typical one, times sqrt(tol). The quotient is off by about this; with less, the optimum would
 # creep along the flat directions that an inexact solution of a piecewise linear model has.
-FORCE = 0.1
+FORCE = {"float64": 0.1, "float32": 1.0}  # in float32, a smaller one drowns in rounding
 LEAST_TOLERANCE = 1e-9  # below it, the force would drown in the rounding of the quotient
 FADED = 0.1  # a response that constraints take back is measured against this share of the largest that it was
 
@@ -38,9 +40,13 @@ FADED = 0.1  # a response that constraints take back is measured against this sh
 class Response(Engine):
     """`solver` is that of the forward solve, not yet opened, and `start` its result with the duals."""
 
-    def __init__(self, solver: ConvexSolver, start: Mapping[str, Array], dtype: str) -> None:
-        self._solver, self.dtype = solver, dtype
-        plan, sizes = plan_for(with_corrections(solver.saddle), dtype), solver.evaluate.sizes
+    def __init__(self, solver: ConvexSolver, start: Mapping[str, Array]) -> None:
+        # Only a strongly convex model answers a force that float32 can show in proportion.
+        is_single = solver.method_name == "accelerated" and all(
+            start[n].dtype == "float32" for n in solver.survey.start
+        )
+        self._solver, self.dtype = solver, "float32" if is_single else "float64"
+        plan, sizes = plan_for(with_corrections(solver.saddle), self.dtype), solver.evaluate.sizes
         with solver.monitor.compiling():
             self._correction, self._prices = plan.build(correction), plan.build(prices)
         zeros = {str(node): np.broadcast_to(np.float32(0), sizes.shape(node.axes)) for node in self._correction.results}
@@ -69,7 +75,7 @@ class Response(Engine):
     def load(self, seeds: Mapping[str, Array]) -> float:
         """Adds the linear term, and returns its factor h."""
         survey, session, tol = self._solver.survey, self.session, self._solver.options.tol
-        force = FORCE * math.sqrt(max(tol, LEAST_TOLERANCE)) * survey.slope_scale
+        force = FORCE[self.dtype] * math.sqrt(max(tol, LEAST_TOLERANCE)) * survey.slope_scale
         factor = force / max(float(np.abs(seed).max()) for seed in seeds.values())
         slopes = {str(stand_in("slope", name, axes=())): factor * seed for name, seed in seeds.items()}
         session.rebind({name: session.evaluate.values[name] + slope for name, slope in slopes.items()})
@@ -93,7 +99,7 @@ class Response(Engine):
             is_rounding = change <= 2 * np.finfo(u.dtype).eps * float(np.linalg.norm(u))
             errors.append(0.0 if is_rounding else change / max(size, FADED * self._largest[name]))
         self._before, self.error = now, float(np.max(errors))
-        return Standing(math.nan, None, self.error**2, "diverged" if math.isnan(self.error) else None)
+        return Standing(math.nan, None, (self.error / ACCURACY) ** 2, "diverged" if math.isnan(self.error) else None)
 
     def adapt(self, standing: Standing) -> None:
         solver, done, error = self._solver, self._solver.monitor.iterations, standing.error

@@ -47,7 +47,7 @@ def test_a_sweep_shows_each_result_with_its_scores(proxc, noisy):
     [
         "mumford_shah f=noisy.png levels=3 --over nu=0.01:0.1:2",
         "stereo_potts left=noisy.png right=clean.png --over max_disparity=2,5",
-        "segment_grey f=noisy.png --over lam=1:10:2",
+        "segment_grey f=noisy.png volume=384 --over lam=1:10:2",
         "flow_tvl1 first=noisy.png second=clean.png --over lam=10:40:2",
         "curvature cost=cost.npy --over beta=0.1:0.5:2",
     ],
