@@ -10,7 +10,11 @@ from scipy import ndimage
 from tests.mpi import lifting_cases as cases
 from tests.mpi.launch import LAUNCHER, launch
 
-pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
+pytestmark = [
+    pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"),
+    pytest.mark.xdist_group("mpi"),
+    pytest.mark.exhaustive,
+]
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,6 @@ It takes the broken factor that has the fewest allowed patterns left, and tries 
 It so works only where something is broken, and if every branch fails then no such labelling exists.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

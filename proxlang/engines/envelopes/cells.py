@@ -1,7 +1,5 @@
 """The unknowns as one list of cells, each of which takes one of a few states."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -12,8 +12,6 @@ alternating direction method, with the penalty rho and the multiplier `y = rho *
     Σ_factors min_s (cost(s) + <y, A s>) + Σ_features min(0, slope - Σ y)
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from proxlang.engines.envelopes.wiring import FORBIDDEN, LARGEST, Shape

@@ -1,7 +1,5 @@
 """Solves the relaxation, rounds it as it goes, and says what has been proved."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from contextlib import closing

@@ -1,7 +1,5 @@
 """The tabulated energy: a floor, the costs of single two-state cells, and tables. No cost is negative."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

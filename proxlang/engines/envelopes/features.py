@@ -4,8 +4,6 @@ It is the scaled value of an ordered cell, the indicator of a label other than t
 request, whether two cells differ.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias

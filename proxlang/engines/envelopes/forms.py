@@ -1,7 +1,5 @@
 """Two ways for a factor to hold its mixture of patterns and to improve it."""
 
-from __future__ import annotations
-
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

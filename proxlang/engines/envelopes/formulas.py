@@ -1,7 +1,5 @@
 """Follows an expression back to the cells and the data that it reads at each point."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Runs the kernels on a backend, and reads the certificate."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """From an energy to the tables and kernels that solve it. What cannot be held is refused before it is computed."""
 
-from __future__ import annotations
-
 import functools
 from collections import Counter
 from collections.abc import Callable

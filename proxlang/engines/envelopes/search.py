@@ -1,7 +1,5 @@
 """Keeps the best labelling so far, and improves it by local search. It runs on the host."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Tabulates each family: the cost of every pattern of its cells."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator

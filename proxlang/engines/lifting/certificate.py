@@ -6,8 +6,6 @@ With P scaled into its set, `D_i = div P_i`, and the notation of iteration.py:
     upper = Σ_x Σ_i w_i f_i(z_i / w_i) + max over |P| <= radius of (<∇v_i - M_i, P> - w_i B |P|²)  +  Σ price |mu|
 """
 
-from __future__ import annotations
-
 from proxlang.engines.lifting import epigraphs
 from proxlang.engines.lifting.fields import (
     BEGIN,
@@ -22,24 +20,8 @@ from proxlang.engines.lifting.fields import (
     own,
 )
 from proxlang.engines.lifting.hulls import Outline
-from proxlang.kernel.expr import (
-    ONE,
-    TINY,
-    ZERO,
-    Expr,
-    Field,
-    add_up,
-    clip,
-    coord,
-    equal,
-    fold,
-    maximum,
-    minimum,
-    real,
-    span,
-    substitute,
-    where,
-)
+from proxlang.kernel import expr
+from proxlang.kernel.expr import ONE, TINY, Expr, Field, add_up, clip, coord, fold, maximum, minimum, real, span, where
 from proxlang.kernel.form import Kernel, Step, Store, Total
 from proxlang.kernel.vector import Vector
 
@@ -86,9 +68,9 @@ def _lower(fields: LiftedFields, outline: Outline) -> Kernel:
         for p, axis in zip(flux.p, flux.axes, strict=True):
             behind = where(coord(axis) > 0, neighbour(shrink, axis, -1), 0.0)
             divergence.append(shrink.at() * p.at() - where(coord(axis) > 0, behind * neighbour(p, axis, -1), 0.0))
-            below.append(substitute(divergence[-1], {"i": coord("j")}))
+            below.append(expr.substitute(divergence[-1], {"i": coord("j")}))
         if flux.a:
-            curvature.append(own(flux.curve) * epigraphs.squares([shrink.at() * p.at() for p in flux.p]))
+            curvature.append(own(flux.curve) * add_up((q := shrink.at() * p.at()) * q for p in flux.p))
     passed = span("sum", "j", at(BEGIN), coord("i"), add_up(below))
     cost = -passed - epigraphs.conjugate(fields.knots(outline), add_up(divergence)) - add_up(curvature)
     cheapest = span("min", "i", at(BEGIN), at(END), cost)
@@ -102,7 +84,7 @@ def _ordered(fields: LiftedFields) -> Kernel:
     before = minimum(span("min", "j", FIRST.at(), coord("i"), minimum(v, c)), 1.0)
     if fields.model.monotone:
         return Kernel("order", fields.cells, fields.dtype, (Store(fields.v_bar, clip(fields.v.at(), 0.0, before)),))
-    reached = where(equal(coord("i"), FIRST.at()), 1.0, clip(fields.c.at(), 0.0, before))
+    reached = where(expr.equal(coord("i"), FIRST.at()), 1.0, clip(fields.c.at(), 0.0, before))
     stores = Store(fields.c_bar, reached), Store(fields.v_bar, clip(fields.v.at(), 0.0, reached))
     return Kernel("order", fields.cells, fields.dtype, stores)
 
@@ -110,7 +92,7 @@ def _ordered(fields: LiftedFields) -> Kernel:
 def _mass_and_moment(fields: LiftedFields) -> tuple[Expr, Expr]:
     v = fields.v_bar
     if fields.model.monotone:
-        return where(equal(coord("i"), FIRST.at()), 1.0, v.at()) - next_layer(v), v.at() - next_layer(v)
+        return where(expr.equal(coord("i"), FIRST.at()), 1.0, v.at()) - next_layer(v), v.at() - next_layer(v)
     return fields.c_bar.at() - next_layer(fields.c_bar), v.at() - next_layer(fields.c_bar)
 
 
@@ -118,7 +100,7 @@ def _upper(fields: LiftedFields, outline: Outline) -> Kernel:
     """A quadratic makes the lifted energy infinite until it has converged exactly. The gap is then taken against duals
     up to twice as long as the present ones, and `UNLIMITED` says that this limit was reached."""
     mass, moment = _mass_and_moment(fields)
-    parts, unlimited = [mass * epigraphs.value(fields.knots(outline), moment / maximum(mass, TINY))], [ZERO]
+    parts, unlimited = [mass * epigraphs.value(fields.knots(outline), moment / maximum(mass, TINY))], [expr.ZERO]
     for flux in fields.fluxes:
         slopes = [difference(fields.v_bar, axis) for axis in flux.axes]
         slope = Vector.of(*(s - jump.at() for s, jump in zip(slopes, flux.jumps, strict=True)) if flux.mu else slopes)

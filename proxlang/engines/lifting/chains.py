@@ -10,7 +10,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float64, int32, int64, njit
+from numba import float64, int32, int64, njit, types
 
 from proxlang.backends.cpu.lanes import in_one_pass
 
@@ -20,8 +20,8 @@ _inlined = njit(error_model="numpy", _nrt=False)  # counting references would ta
 
 def _entry(*more: Any) -> Any:
     """Its first arguments are the range of points, the chains and their lengths."""
-    types = (int64, int64, float64[:, :, ::1], int32[::1], *more)
-    return njit(types, cache=True, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    kinds = (int64, int64, float64[:, :, ::1], int32[::1], *more)
+    return njit(kinds, cache=True, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
 
 
 @_inlined
@@ -100,20 +100,11 @@ def _common_tangent(left: Any, right: Any) -> Any:
     return slope
 
 
-@_entry(*[ROW] * 5)
+@_entry(types.UniTuple(ROW, 5))
 @in_one_pass
-def add_arcs(
-    begin: int,
-    end: int,
-    chains: Any,
-    counts: Any,
-    starts: Any,
-    start_values: Any,
-    ends: Any,
-    end_values: Any,
-    sags: Any,
-) -> int:
+def add_arcs(begin: int, end: int, chains: Any, counts: Any, arcs: Any) -> int:
     """Each chain needs space for one more link. Of an arc that does not sag, only the end counts."""
+    starts, start_values, ends, end_values, sags = arcs
     longest = 0
     for p in range(begin, end):
         n = counts[p]

@@ -1,7 +1,5 @@
 """The connected parts of the grid under a set of links. Under MPI, such a region may lie on several slabs."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Compiles a data term to a kernel. It is evaluated hundreds of times, which takes NumPy longer than the solve."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

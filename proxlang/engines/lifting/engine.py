@@ -1,7 +1,5 @@
 """Solves a lifted model: tabulate, iterate until the gap closes, round, and descend."""
 
-from __future__ import annotations
-
 import math
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -80,7 +78,7 @@ class LiftingEngine(Engine):
             self._fields, self.mover = fields, mover = LiftedFields(model, dtype), PointMoves(model, dtype)
             self.workspace = workspace = self._closing.enter_context(closing(fields.workspace(self.options, {})))
             mover.bind(self._closing.enter_context(closing(fields.workspace(self.options, mover.sizes))))
-            hulls.compile_chains(model)
+            hulls.chains()
         mover.upload()
         tables = hulls.tabulate(model, mover.data_terms, dtype, self.options.threads, monitor.check)
         outline = tables.outline

@@ -3,21 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from proxlang.kernel.expr import (
-    EPSILON,
-    ONE,
-    TINY,
-    ZERO,
-    Expr,
-    add_up,
-    clip,
-    fold,
-    iterate,
-    lift,
-    maximum,
-    minimum,
-    where,
-)
+from proxlang.kernel.expr import EPSILON, ONE, TINY, ZERO, Expr, clip, fold, iterate, lift, maximum, minimum, where
 
 Knots = Sequence[tuple[Expr, Expr, Expr]]  # position, value, and the sag of the segment that ends there
 
@@ -88,7 +74,3 @@ def onto_parabola(length: Expr, a: Expr, curve: Expr, radius: Expr) -> tuple[Exp
     # The error after a step is about the square of that step.
     x = iterate(step(minimum(length, radius), ZERO), step, lambda x, fall: fall * fall > EPSILON * x * x, 100)[0]
     return x, maximum(a, curve * x * x)
-
-
-def squares(entries: Sequence[Expr]) -> Expr:
-    return add_up(entry * entry for entry in entries)

@@ -1,7 +1,5 @@
 """From the roundings of a lifted solution to a local minimum of the energy as written."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Tabulates the data terms: for each interval between two labels, the convex hull at each grid point."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -56,14 +54,8 @@ def _most_knots(channel: Channel, intervals: int) -> int:
 
 
 @functools.cache
-def _chains() -> Any:
+def chains() -> Any:
     return cache.load(Path(__file__).with_name("chains.py").read_text(encoding="utf-8"))
-
-
-def compile_chains(model: LiftedModel) -> None:
-    """So that their compilation is not counted as solving."""
-    if not model.classical:
-        _chains()
 
 
 class _Chain:
@@ -89,14 +81,14 @@ class _Chain:
             )
         if self.curved:
             arrays = arc.start, arc.start_value, arc.end, arc.end_value, arc.sag
-            self.longest = self._most(_chains().add_arcs, *arrays)
+            self.longest = self._most(chains().add_arcs, arrays)
         else:
-            self.longest = self._most(_chains().add_points, self.excess, arc.end, arc.end_value)
+            self.longest = self._most(chains().add_points, self.excess, arc.end, arc.end_value)
 
     def finish(self, knots: int, shortest: float) -> Array:
         knots = max(2, min(knots, self.longest * (1 + self.curved)))
         out = np.empty((2 + self.curved, knots, len(self.counts)))
-        used = self._most(_chains().finish, self.excess, shortest, out)
+        used = self._most(chains().finish, self.excess, shortest, out)
         return out[:, :used]
 
 

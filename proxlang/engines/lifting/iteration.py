@@ -18,8 +18,6 @@ and then each moves on to `old + relaxation (new - old)`. In the code r and b co
 interval, which allows longer steps. The *monotone* form has linear costs, and only `v_{i+1} <= v_i` in place of c.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -29,22 +27,8 @@ from proxlang.engines.lifting.epigraphs import onto_conjugate, onto_parabola
 from proxlang.engines.lifting.fields import FIRST, LAST, Flux, LiftedFields, at, difference, neighbour, next_layer, own
 from proxlang.engines.lifting.hulls import Outline
 from proxlang.graph.axes import Array
-from proxlang.kernel.expr import (
-    TINY,
-    ZERO,
-    Expr,
-    Field,
-    add_up,
-    clip,
-    coord,
-    equal,
-    maximum,
-    minimum,
-    real,
-    scalar,
-    span,
-    where,
-)
+from proxlang.kernel import expr
+from proxlang.kernel.expr import TINY, ZERO, Expr, Field, add_up, clip, coord, equal, maximum, real, scalar, span, where
 from proxlang.kernel.form import Kernel, Step, Store
 from proxlang.kernel.vector import Vector
 
@@ -146,7 +130,7 @@ def _shares(fields: LiftedFields, flux: Flux) -> Kernel:
         total = flux.over_pairs("sum", n, flux.length.at())
         stores.append(Store(flux.lengths[n], total))
         moved.append(share.at() + step * _extrapolated(flux.lengths[n].at(), total))
-    projected = onto_simplex(Vector.of(*moved), minimum(at(flux.price, n=first), 1 / TINY))
+    projected = onto_simplex(Vector.of(*moved), expr.minimum(at(flux.price, n=first), 1 / TINY))
     stores += map(_relaxed, flux.shares.values(), projected.entries)
     return Kernel("shares", fields.grid, fields.dtype, tuple(stores))
 
@@ -170,7 +154,7 @@ def _flux_step(fields: LiftedFields, flux: Flux, mass: Expr) -> list[Store]:
         length, height = onto_parabola(norm, flux.a.at() - step * mass, own(flux.curve), radius)
         stores.append(_relaxed(flux.a, height))
     else:
-        length = minimum(norm, radius)
+        length = expr.minimum(norm, radius)
     projected = [entry * (length / maximum(norm, TINY)) for entry in moved]
     if len(moved) == 1:
         projected = [clip(moved[0], -length, length)]

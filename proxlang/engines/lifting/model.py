@@ -1,7 +1,5 @@
 """A model as lifting sees it: channels with pointwise data terms, and regularisers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Local descent on the energy as written: each point tries a new value, and keeps it if the energy falls."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable, Mapping
@@ -13,24 +11,8 @@ from proxlang.engines.lifting.costs import Cost, kernel_axes
 from proxlang.engines.lifting.model import LiftedModel
 from proxlang.engines.lifting.penalties import Penalty
 from proxlang.graph.axes import Array
-from proxlang.kernel.expr import (
-    EPSILON,
-    TINY,
-    Expr,
-    Field,
-    add_up,
-    call,
-    clip,
-    coord,
-    equal,
-    maximum,
-    minimum,
-    real,
-    scalar,
-    size,
-    sqrt,
-    where,
-)
+from proxlang.kernel import expr
+from proxlang.kernel.expr import EPSILON, TINY, Expr, Field, add_up, clip, coord, equal, minimum, scalar, size, where
 from proxlang.kernel.form import Kernel, Step, Store, Total
 from proxlang.run.floor import Floor
 from proxlang.run.precision import OutOfRange, rounded_down, rounded_up
@@ -94,12 +76,12 @@ class PointMoves:
                 ahead = {**offset, axis: offset.get(axis, 0) + 1}
                 slopes.append(where(coord(axis) + ahead[axis] < size(axis), value(n, ahead) - value(n, offset), 0.0))
             square = add_up(slope * slope for slope in slopes)
-            length = abs(slopes[0]) if len(slopes) == 1 else sqrt(square)
+            length = abs(slopes[0]) if len(slopes) == 1 else expr.sqrt(square)
             alpha = None if penalty.alpha is None else _read(self._number(f"alpha{k}_{j}", penalty.alpha[j]), offset)
             lam = None if penalty.lam is None else _read(self._number(f"lam{k}", penalty.lam), offset)
             if alpha is not None and lam is not None:
                 dual = minimum(lam, 2 * alpha * length)
-                part = dual * (length - dual / maximum(4 * alpha, TINY))
+                part = dual * (length - dual / expr.maximum(4 * alpha, TINY))
             else:
                 part = add_up(weight * x for weight, x in ((alpha, square), (lam, length)) if weight is not None)
             parts.append(where(square > 0, part, 0.0))
@@ -149,8 +131,8 @@ class PointMoves:
     def _my_turn(self) -> Expr:
         """No regulariser reads two points of one colour, so all of them can move at once."""
         colours = len(self.grid) + 1
-        number = real(add_up(coord(axis) * (k + 1) for k, axis in enumerate(self.grid)))
-        return equal(number - colours * call("floor", (number + 0.5) / colours), scalar(1, "colour"))
+        number = expr.real(add_up(coord(axis) * (k + 1) for k, axis in enumerate(self.grid)))
+        return equal(number - colours * expr.call("floor", (number + 0.5) / colours), scalar(1, "colour"))
 
     def _judge(self) -> Kernel:
         before, after = self.paid.at() + self._around(self._present), self._offered + self._around(self._tried)

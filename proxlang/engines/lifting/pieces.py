@@ -1,7 +1,5 @@
 """Finds where a data term changes its formula, if it is a quadratic in between; and otherwise where to sample it."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Reads a model as channels with pointwise data terms, and regularisers."""
 
-from __future__ import annotations
-
 import math
 
 from proxlang.engines.lifting.model import Channel, LiftedModel

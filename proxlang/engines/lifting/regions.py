@@ -1,8 +1,6 @@
 """Rounding for Potts regularisers, on the host. They charge for the least difference, so regions must be exactly flat,
 and only a whole region can change its value."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 

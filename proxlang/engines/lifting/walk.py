@@ -1,7 +1,5 @@
 """Goes through one channel's data term from low to high values, at all grid points at once."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Iterator

@@ -3,8 +3,6 @@
 That is lifting with two labels whose interval floats. Unlike moves of single points, it can shift a whole plateau.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import replace
 
@@ -77,8 +75,6 @@ def _moved(mover: PointMoves, parts: list[Array], share: float, hardness: float,
 
     narrow = replace(model, channels=tuple(channels), penalties=_convex(model, parts, hardness), classical=None)
     fields = LiftedFields(narrow, mover.dtype, floating=True)
-    with monitor.compiling():
-        hulls.compile_chains(narrow)
     costs = [functools.partial(cost, n) for n in range(len(parts))]
     tables = hulls.tabulate(narrow, costs, mover.dtype, options.threads, monitor.check)
     tables.extend(SAMPLES)  # so that one compilation serves all windows

@@ -128,7 +128,7 @@ class Messages(DualAscent):
         return list(run(lambda span: work(*span), spans))
 
     def _visit(self, spans: Sequence[Span], *more: object) -> float:
-        bounds = self._each(spans, lambda begin, end: self._pass(*self._arrays, self._rank, begin, end, *more))
+        bounds = self._each(spans, lambda begin, end: self._pass((*self._arrays, self._rank), begin, end, *more))
         return float(sum(bounds))
 
     def _iterate(self, count: int) -> None:
@@ -139,7 +139,7 @@ class Messages(DualAscent):
         network = self.network
         labelling, near = np.empty_like(network.cheapest), self._slots[:-1]
         slots = np.stack([near, near + (self.ends - 1) * self._lengths[network.layers]])
-        arguments = *network.arrays, self._messages, slots, self._unit, self._rank, labelling
+        arguments = network.arrays, self._messages, slots, self._unit, self._rank, labelling
         for spans in (self._bands, self._seams):
             self._each(spans, lambda begin, end: self._decode(*arguments, begin, end))
         return labelling

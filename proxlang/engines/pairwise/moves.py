@@ -55,7 +55,7 @@ class Incumbent:
     def fuse(self, proposal: Array) -> float:
         """Returns a gain. The height falls by at least as much."""
         worthwhile = SUM_ROUNDING * self.height
-        gain = float(self._fuse(*self._network.arrays, *self._graph, self.labelling, proposal, worthwhile))
+        gain = float(self._fuse(self._network.arrays, self._graph, self.labelling, proposal, worthwhile))
         self.height -= gain
         return gain
 

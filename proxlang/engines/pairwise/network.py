@@ -54,7 +54,7 @@ class Network:
         return self.table.reshape(self.size, self.counts[0], -1), self.steps, self.layers, self.slope, self.cap
 
     def eliminate_dead_ends(self) -> None:
-        native.load("dead_ends")(*self.arrays, self.cheapest, 1 + SUM_ROUNDING + 2 * self.misfit)
+        native.load("dead_ends")(self.arrays, self.cheapest, 1 + SUM_ROUNDING + 2 * self.misfit)
 
     def chunks(self, by_point: Array) -> list[slice]:
         rows = max(1, CHUNK // max(1, by_point[0].size))

@@ -7,7 +7,6 @@ import numpy as np
 import proxlang
 from tests.oracles.labelling import Grid
 
-FORBIDDEN = 999  # as the models below read it; an input itself must be finite
 METHODS = ("trws", "mplp", "primal-dual", "smoothing", "augmented-lagrangian")
 WRITTEN = {"potts": "nonzero(t)", "absolute": "abs(t)", "truncated": "min(abs(t), 1.5)"}
 PRIOR = """
@@ -18,7 +17,7 @@ fn prior(d) = sum(w * (f(diff(d, x = 1)) + f(diff(d, y = 1)) + diagonal(d) / 2))
 ONE = """
 input cost[y, x, k]
 var d[y, x] in labels(0, size(k) - 1)
-minimize sum(where(sample(cost, k = d) == 999, inf, sample(cost, k = d))) + prior(d)
+minimize sum(sample(cost, k = d)) + prior(d)
 """
 TWO = """
 input cost[y, x, k, m]

@@ -7,7 +7,7 @@ import pytest
 
 import proxlang
 from proxlang import InputError, ModelError
-from tests.engines.pairwise.cases import FORBIDDEN, METHODS, bound, random_grid
+from tests.engines.pairwise.cases import METHODS, bound, random_grid
 
 HEAD = "grid y, x\ninput f[y, x], w[y, x]\nvar d[y, x] in labels(0.1, 0.4, step = 0.1)\n"
 RNG = np.random.default_rng(0)
@@ -99,7 +99,7 @@ def test_a_point_without_a_label_is_infeasible():
 @pytest.mark.parametrize("method", [*METHODS, "expansion"])
 def test_an_infinite_cost_forbids_a_label(method):
     grid = random_grid("potts", (3, 3, 3))
-    grid.cost[:2, :, 0] = grid.cost[1, 1, 2] = FORBIDDEN
+    grid.cost[:2, :, 0] = grid.cost[1, 1, 2] = np.inf
     assert bound(grid).solve(method=method).energy == pytest.approx(grid.optimum())
 
 

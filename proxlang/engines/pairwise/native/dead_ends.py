@@ -14,9 +14,10 @@ from proxlang.backends.cpu.lanes import in_one_pass
 from proxlang.engines.pairwise.native.signatures import LABELLING, NETWORK, entry
 
 
-@entry(*NETWORK, LABELLING, float64)
+@entry(NETWORK, LABELLING, float64)
 @in_one_pass
-def dead_ends(table: Any, steps: Any, layers: Any, slope: Any, cap: Any, cheapest: Any, margin: Any) -> None:
+def dead_ends(network: Any, cheapest: Any, margin: float) -> None:
+    table, steps, layers, slope, cap = network
     size, rows, columns = table.shape
     risk = np.empty((2, max(rows, columns)))
     for p in range(size):

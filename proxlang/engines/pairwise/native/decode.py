@@ -13,23 +13,11 @@ from proxlang.engines.pairwise.native.vectors import address
 WORD = types.int32
 
 
-@entry(*NETWORK, WORD[:, ::1], int64[:, ::1], float64, int32[::1], LABELLING, int64, int64)
+@entry(NETWORK, WORD[:, ::1], int64[:, ::1], float64, int32[::1], LABELLING, int64, int64)
 @in_one_pass
-def decode(
-    table: Any,
-    steps: Any,
-    layers: Any,
-    slope: Any,
-    cap: Any,
-    messages: Any,
-    slots: Any,
-    unit: Any,
-    rank: Any,
-    labelling: Any,
-    begin: Any,
-    end: Any,
-) -> None:
+def decode(network: Any, messages: Any, slots: Any, unit: Any, rank: Any, labelling: Any, begin: int, end: int) -> None:
     """`slots[side, e]` is where the message for the near or the far end of an edge lies."""
+    table, steps, layers, slope, cap = network
     _, rows, columns = table.shape
     from_edges = np.empty((2, max(rows, columns)))
     for p in range(begin, end):

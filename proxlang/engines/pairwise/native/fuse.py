@@ -7,13 +7,13 @@ Other proposals can give an edge that no cut represents. It is then overcharged,
 
 from typing import Any
 
-from numba import float64, int32, int64
+from numba import float64, int32, int64, types
 
 from proxlang.backends.cpu.lanes import in_one_pass
 from proxlang.engines.pairwise.native.maxflow import SOURCE, TREE, maximum_flow
 from proxlang.engines.pairwise.native.signatures import LABELLING, NETWORK, entry, helper
 
-GRAPH = (float64[:, ::1], float64[::1], int64[::1], int32[:, ::1], int64[:, ::1])
+GRAPH = types.Tuple((float64[:, ::1], float64[::1], int64[::1], int32[:, ::1], int64[:, ::1], int64[::1]))
 
 
 @helper
@@ -21,25 +21,12 @@ def _data(table: Any, labelling: Any, p: Any) -> Any:
     return table[p, labelling[0, p], labelling[1, p] if len(labelling) == 2 else 0]
 
 
-@entry(*NETWORK, *GRAPH, int64[::1], LABELLING, LABELLING, float64)
+@entry(NETWORK, GRAPH, LABELLING, LABELLING, float64)
 @in_one_pass
-def fuse(
-    table: Any,
-    steps: Any,
-    layers: Any,
-    slope: Any,
-    cap: Any,
-    residual: Any,
-    excess: Any,
-    arcs: Any,
-    nodes: Any,
-    ends: Any,
-    arc_of: Any,
-    labelling: Any,
-    proposal: Any,
-    worthwhile: Any,
-) -> float:
+def fuse(network: Any, graph: Any, labelling: Any, proposal: Any, worthwhile: float) -> float:
     """Returns the gain, less what was overcharged."""
+    table, steps, layers, slope, cap = network
+    residual, excess, arcs, nodes, ends, arc_of = graph
     size = len(table)
     pad = (len(excess) - size) // 2
     for p in range(size):

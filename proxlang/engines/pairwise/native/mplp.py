@@ -40,21 +40,8 @@ def _renew(message: Any, belief: Any, rest: Any, passed: Any, length: Any) -> No
 
 @entry(*passing(WORD), *[int64[::1]] * 3, WORD[:, ::1])
 @in_one_pass
-def mplp(
-    table: Any,
-    scale: Any,
-    ceiling: Any,
-    weights: Any,
-    messages: Any,
-    steps: Any,
-    rank: Any,
-    begin: Any,
-    end: Any,
-    layers: Any,
-    slots: Any,
-    lengths: Any,
-    beliefs: Any,
-) -> float:
+def mplp(arrays: Any, begin: int, end: int, layers: Any, slots: Any, lengths: Any, beliefs: Any) -> float:
+    table, scale, ceiling, weights, messages, steps, rank = arrays
     rows, columns, longest = table.shape[1], lengths[-1], max(lengths[0], lengths[-1])
     scratch, limit = np.zeros(5 * longest + (len(lengths) - 1) * rows * columns, WORD), WORD(2 * ceiling)
     costs = address(scratch, 5 * longest)

@@ -129,20 +129,8 @@ def _send(layer: Any, p: Any, forward: Any, pointers: Any) -> Any:
 
 @entry(*passing(WORD), boolean, MARK[:, ::1], float64)
 @in_one_pass
-def trws(
-    table: Any,
-    scale: Any,
-    ceiling: Any,
-    weights: Any,
-    messages: Any,
-    steps: Any,
-    rank: Any,
-    begin: Any,
-    end: Any,
-    forward: Any,
-    marks: Any,
-    momentum: Any,
-) -> float:
+def trws(arrays: Any, begin: int, end: int, forward: bool, marks: Any, momentum: float) -> float:
+    table, scale, ceiling, weights, messages, steps, rank = arrays
     scratch, ahead = np.zeros(4 * LONGEST + 1, WORD), np.zeros(4 * COUNT + 1, np.int64)
     costs, count = np.full(ROWS * COLUMNS, ceiling, WORD), table.shape[2 if LENGTHS[1] else 1]
     network = address(costs, 0), address(weights, 0), address(messages, 0), address(steps, 0), address(rank, 0)

@@ -116,14 +116,6 @@ def least(vector: Any) -> Any:
 
 
 @helper
-def lowest(values: Any, length: Any) -> Any:
-    low, k = load(values, 0, WIDTH), WIDTH
-    while k < length:
-        low, k = minimum(low, load(values, k, WIDTH)), k + WIDTH
-    return least(low)
-
-
-@helper
 def subtract(target: Any, left: Any, right: Any, length: Any) -> Any:
     """Sets `target = left - right` and returns its least entry."""
     low, k = load(left, 0, WIDTH) - load(right, 0, WIDTH), 0
