@@ -14,6 +14,7 @@ from proxlang.backends.printer import indent
 
 LANES = {"float32": 16, "float64": 8}  # a cache line
 WRITTEN_OUT = (2, 3, 4, 5, 8)  # other radices are odd, and share one loop
+ROWS_AHEAD = 16  # no processor foresees a walk down a column; this hides the wait for memory
 Complex: TypeAlias = tuple[str, str]
 
 HEADER = """\
@@ -21,6 +22,7 @@ from numba import cfunc, float32, float64, int64
 
 from proxlang.backends.cpu.lanes import *
 from proxlang.backends.cpu.native import call_kernel
+from proxlang.backends.cpu.prefetching import prefetch
 from proxlang.backends.cpu.shuffling import interleave
 
 real = {dtype}
@@ -191,7 +193,8 @@ def _copy_columns(code: Code) -> tuple[list[str], list[str]]:
     value = f"where(lt(lane_indices(0, {lanes}), count), load(field, {at}, {lanes}), 0.0)"
     fetch = f"store(panel, order[j] * {code.entry} + part, {value})"
     put = f"store(field, {at}, mul(load(panel, order[j] * {code.entry} + part, {lanes}), scale))"
-    return _loop("j", "length", [fetch]), _loop("j", "length", [put])
+    soon = f"prefetch(field, {at} + {ROWS_AHEAD} * stride)"
+    return _loop("j", "length", [fetch, soon]), _loop("j", "length", [put])
 
 
 def _copy_rows(code: Code) -> tuple[list[str], list[str]]:
