@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from proxlang import backends, io
+from proxlang.advice.pitfalls import entropies, pitfalls
+from proxlang.advice.relax_lines import advice
 from proxlang.binding import Binding, bind
 from proxlang.engines.saddle.convex import ConvexSolver
-from proxlang.errors import InputError, ProxWarning, suggestion
+from proxlang.errors import InputError, ModelError, ProxWarning, suggestion
 from proxlang.gradients.backward import backward
 from proxlang.graph.axes import PART, Array, Axes, from_parts, in_parts, listed, shown, without
 from proxlang.graph.energy import Energy
@@ -60,11 +62,16 @@ def _factor(seed: object, has_others: bool) -> float:
 class Problem:
     """Made by `Model.bind`. It can be solved any number of times, and from several threads."""
 
-    def __init__(self, syntax: Module, binding: Binding) -> None:
+    def __init__(self, syntax: Module, binding: Binding, is_new: bool = True) -> None:
         self._syntax = syntax
         self._binding, self._energy, self._origins = binding, binding.energy, binding.origins
         self._token = os.urandom(8)  # by which its results know it, also in another process
-        self._strategy(Options())
+        try:
+            self._strategy(Options())
+        except ModelError as error:
+            raise ModelError(f"{error}{advice(self._energy, binding.evaluate, syntax.span)}") from None
+        for message in pitfalls(self._energy, binding.evaluate, syntax.span.source) if is_new else ():
+            warnings.warn(message, ProxWarning, stacklevel=3)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -108,7 +115,7 @@ class Problem:
         for part in (part for other in others for part in first | other if first.get(part) != other.get(part)):
             raise InputError(f"{part} differs among the ranks; each must bind the whole of it")
         _check_spreads(self._energy, team)
-        spread = Problem(self._syntax, binding.on_slabs(team))
+        spread = Problem(self._syntax, binding.on_slabs(team), is_new=False)
         slab, start = spread._slab, options.start or {}
         own = {v.name: slab.rows(start[v.name], v.axes, slab.held) for v in self._energy.variables if v.name in start}
         result = spread._solve(replace(options, start=own or None), checkpoint)
@@ -211,11 +218,11 @@ class Problem:
         return np.asarray(gradient / (white - black)) if name in self.ranges else gradient
 
     def _with_values(self, values: Mapping[str, Any]) -> Problem:
-        return Problem(self._syntax, self._binding.with_values(values))
+        return Problem(self._syntax, self._binding.with_values(values), is_new=False)
 
     def explain(self, *, method: str | None = None, backend: str = "cpu") -> str:
         """The splitting, relaxation and method that `solve` would use."""
-        return self._pipeline(Options(method=method, backend=backend)).explain()
+        return "\n".join([*entropies(self._energy), self._pipeline(Options(method=method, backend=backend)).explain()])
 
     def emit(self, *, method: str | None = None, backend: str = "cpu", dtype: Any = None, ptx: bool = False) -> str:
         """The generated source of the kernels."""

@@ -118,7 +118,7 @@ class HeldOut(Loss):
             return replace(energy, objective=objective, inputs=(*energy.inputs, mask))
 
         thin = replace(binding, _declared=thinned(binding._declared)).with_values({str(held): 1.0 * is_held})
-        self._trials = Trials(Problem(problem._syntax, thin), options)
+        self._trials = Trials(Problem(problem._syntax, thin, is_new=False), options)
 
     def __call__(self, params: Params) -> float:
         """At the first params, so that a weight on the data term cannot pass for a better fit."""

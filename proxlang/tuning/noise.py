@@ -30,7 +30,7 @@ def noise_level(values: Array, along: Sequence[int]) -> float:
     from scipy.fft import dctn
 
     shape = [min(round(PATCH ** (1 / len(along))), values.shape[k]) for k in along]
-    windows = sliding_window_view(values, shape, tuple(along))  # type: ignore[call-overload]
+    windows = sliding_window_view(values, shape, tuple(along))
     places = windows.shape[: values.ndim]
     chosen = np.random.default_rng(0).choice(math.prod(places), min(MOST_PATCHES, math.prod(places)), replace=False)
     patches = windows[np.unravel_index(chosen, places)].astype(float)

@@ -1,0 +1,118 @@
+"""Warnings and refusals give a spelling that can be pasted."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import proxlang
+from proxlang import ModelError, ProxWarning, problems
+
+F = np.random.default_rng(0).random((6, 7))
+PICTURE = "grid y, x\ninput f[y, x]\n"
+TV = "sum(norm(grad(u)))"
+
+
+def silently(text, **inputs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ProxWarning)
+        return proxlang.compile(text).bind(**inputs)
+
+
+@pytest.mark.parametrize(
+    ("text", "inputs", "written", "meant"),
+    [
+        (f"{PICTURE}var u[y, x]\nminimize {TV}\nsubject to X <= 1", {"f": F}, "norm(u - f)", "norm(u - f, y, x)"),
+        (
+            f"grid y, x\ninput f[y, x, c]: image\nvar u[y, x, c]\nminimize {TV}\nsubject to X <= 1",
+            {"f": F},
+            "norm(u - f)",
+            "norm(u - f, y, x, c)",
+        ),
+        ("input A[m, n], b[m]\nvar v[n]\nminimize norm(X - b)^2", {"A": F, "b": F[:, 0]}, "A * v", "A @ v"),
+        (
+            "input A[m, n], b[m]\nvar v[n]\nminimize norm(v)\nsubject to b <= X",
+            {"A": F, "b": F[:, 0]},
+            "A * v",
+            "sum(A * v, n)",
+        ),
+        (
+            "grid t\ninput f[t]\nvar v[t]\nminimize sum((v - f)^2) + sum(abs(X))",
+            {"f": F[0]},
+            "diff(diff(v, t = 1), t = 1)",
+            "hessian(v, t)",
+        ),
+        (
+            "input C[i, j]\nvar P[i, j] in [0, 1]\nminimize sum(C * P) - 0.1 * X",
+            {"C": F},
+            "entropy(P)",
+            "-sum(P * log(P))",
+        ),
+    ],
+)
+def test_a_misleading_spelling_warns_with_one_that_does_not(text, inputs, written, meant):
+    with pytest.warns(ProxWarning, match=re.escape(meant)):
+        proxlang.compile(text.replace("X", written)).bind(**inputs)
+    silently(text.replace("X", meant), **inputs)
+
+
+def test_the_same_spellings_pass_where_they_mean_what_they_say():
+    colour = f"grid y, x\ninput f[y, x, c]: image\nvar u[y, x, c]\nminimize {TV}\nsubject to norm(u - f) <= 0.1"
+    silently(colour, f=np.dstack([F, F**2, 1 - F]))
+    silently(f"{PICTURE}var u[y, x]\nminimize sum((u - f)^2)\nsubject to norm(grad(u)) <= 0.1", f=F)
+    silently(
+        f"{PICTURE}input gain[y, x, k], g[y, x, k]\nvar u[y, x]\nminimize sum((gain * u - g)^2)",
+        f=F,
+        gain=F[..., None],
+        g=0,
+    )
+    silently(f"{PICTURE}var u[y, x] in [0, 1]\nminimize sum(f * u) + {TV} + 0.1 * entropy(u)", f=F)
+
+
+def test_explain_says_which_entropy_is_meant():
+    text = "input C[i, j]\nvar P[i, j] in [0, {}]\nminimize sum(C * P) + 0.1 * entropy(P)"
+    shares, plain = (silently(text.format(high), C=F).explain() for high in (1, 2))
+    assert "entropy(P) = -Σ (P log P + (1 - P) log(1 - P))" in shares and "entropy(P) = -Σ (P log P)" in plain
+
+
+@pytest.mark.exhaustive
+def test_no_bundled_model_warns():
+    for name in problems.names():
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ProxWarning)
+            assert proxlang.load(name)._sketch()
+
+
+NOT_CONVEX = {
+    "lifting": "var u[y, x] in [0, 1]\nminimize sum(where(u > f, u - f, 1)) + 0.1 * sum(abs(grad(u)))",
+    "warping": "var u[y, x]\nminimize sum((sample(f, y, x + u) - shift(f, x = 1))^2) + sum(grad(u)^2)",
+    "alternation": "var u[y], v[x]\nminimize sum((u * v - f)^2)",
+    "envelopes": "var u[y, x] in {0, 1}\nminimize sum(u * shift(u, x = 1) * shift(u, y = 1) - f * u)",
+}
+
+
+def offered(strategy):
+    with pytest.raises(ModelError) as refusal:
+        proxlang.compile(PICTURE + NOT_CONVEX[strategy]).bind(f=F)
+    return next(line for line in map(str.strip, str(refusal.value).splitlines()) if f"by {strategy}(" in line)
+
+
+@pytest.mark.parametrize("strategy", NOT_CONVEX)
+def test_a_refusal_names_the_line_that_applies(strategy):
+    assert offered(strategy).startswith("relax u")
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("strategy", NOT_CONVEX)
+def test_the_line_can_be_pasted(strategy):
+    problem = proxlang.compile(f"{PICTURE}{NOT_CONVEX[strategy]}\n{offered(strategy)}").bind(f=F)
+    result = problem.solve(threads=1)
+    assert result.status == "converged" and result.energy < problem.energy(**dict.fromkeys(result, 0))
+
+
+def test_a_missing_range_is_named_with_the_line():
+    with pytest.raises(ModelError, match=r"declare u 'in \[lo, hi\]', and add\n  relax u by lifting\(\)"):
+        proxlang.compile(PICTURE + "var u[y, x]\nminimize sum(nonzero(floor(4 * (u - f)))) + sum(abs(grad(u)))").bind(
+            f=F
+        )
