@@ -128,7 +128,7 @@ def _is_convex(node: Node, weight: Node) -> bool:
 
 
 def _is_entrywise_sum(node: Node) -> bool:
-    return isinstance(node.op, ops.Add) and bool(node.axes) and not node.affine
+    return isinstance(node.op, ops.Add) and bool(node.axes) and sum(bool(arg.unknowns) for arg in node.args) > 1
 
 
 def _as_squares(node: Node) -> Node | None:
@@ -141,7 +141,7 @@ def _as_squares(node: Node) -> Node | None:
 def _leaves(node: Node, weight: Node = ops.ONE, axes: Axes = ()) -> Iterator[Addend]:
     """A sum stays whole if it is convex, since a part of it need not be, as in `t^4 - t^3 + t^2`."""
     for leaf in addends(node, weight, axes, whole=lambda n: n.affine or _is_entrywise_sum(n), rewrite=_as_squares):
-        if _is_entrywise_sum(leaf.node) and not _is_convex(leaf.node, leaf.weight):
+        if not leaf.node.affine and _is_entrywise_sum(leaf.node) and not _is_convex(leaf.node, leaf.weight):
             for arg in leaf.node.args:
                 yield from _leaves(arg, leaf.weight, leaf.node.axes)
         else:
@@ -187,12 +187,15 @@ def _of_a_norm(node: Node, weight: Node) -> Concave | None:
         for part in walk([outer])
     )
     entrywise = all(part == length or isinstance(part.op, ops.Entrywise) for part in walk([outer]) if part.unknowns)
-    if outer.unknowns != length.unknowns or not (smooth and entrywise) or _is_convex(node, weight):
+    if outer.unknowns != length.unknowns or not (smooth and entrywise):
         return None
     from proxlang.reduce._rising import convex_and_falling  # sympy takes a while to load
 
     match = convex_and_falling(outer, length)
-    return _from_match(node, weight, match, argument) if match else None
+    # What is concave in a squared norm may be convex all the same, as `sqrt(1 + t^2)` is.
+    if match is None or (match.factor != ops.ONE and _is_convex(node, weight)):
+        return None
+    return _from_match(node, weight, match, argument)
 
 
 _FUNCTIONS = (ops.SQRT, ops.EXP, ops.LOG)
@@ -207,6 +210,8 @@ def _read(node: Node, weight: Node) -> Concave | None:
         return term
     match = next(filter(None, (recognise(node) for recognise in RULES)), None)
     if match is None or not all(piece.node.affine for piece in match.pieces):
+        if _sign(weight) < 0 and (term := _of_a_norm(node, weight)):
+            return term  # before sympy tries in vain to show that `exp(-t^2)` is convex
         match = recognise_written(node)
     if match is None:
         return _of_a_norm(node, weight)

@@ -10,7 +10,7 @@ from tests.mpi import entropy_cases as cases
 from tests.mpi.launch import LAUNCHER, launch
 
 pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
-pytestmark += [pytest.mark.filterwarnings("ignore:stopped at")]
+pytestmark += [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore:stopped at")]
 
 
 @pytest.fixture(scope="module", params=[2, 3, 4])

@@ -69,6 +69,7 @@ def test_the_callback_stops_the_run():
 
 
 @pytest.mark.parametrize("noise", [0.1, 0])
+@pytest.mark.exhaustive
 def test_rank_one_reaches_the_singular_value_decomposition(noise):
     random = np.random.default_rng(1)
     matrix = np.outer(random.normal(size=20), random.normal(size=17)) + noise * random.normal(size=(20, 17))
@@ -106,6 +107,7 @@ def test_faults_are_named(text, message):
         proxlang.compile(text).bind(f=NOISY)
 
 
+@pytest.mark.exhaustive
 def test_three_regions_with_unknown_grey_values():
     model = """
         grid y, x
@@ -135,6 +137,7 @@ COUPLED = "input f[n]\nparam least = 0\nvar a[n] in [0, 1], b[n] in [0, 1]\nrela
 SHARED_LOAD = COUPLED + "minimize sum((a * b - f)^2)\nsubject to a + b >= least"
 
 
+@pytest.mark.exhaustive
 def test_a_block_without_a_feasible_point_proves_nothing_about_the_model():
     model, f = proxlang.compile(SHARED_LOAD), np.array([0.7, 0.8])
     result = model.bind(f=f, least=1.5).solve()

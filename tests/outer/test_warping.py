@@ -11,6 +11,7 @@ from proxlang.cli import main
 from proxlang.io.flow import read_flo
 from proxlang.problems import demo
 from proxlang.problems.motion import moving_disc
+from tests.quick import cases
 from tests.resuming import resumed_twice, same_run
 
 SHAPE, MOTION = (64, 80), (2.5, -4.25)
@@ -55,7 +56,7 @@ def tvl1_energy(result, first, second):
     return 40 * np.abs(warped - first).sum() + sum(part.sum() for part in variation)
 
 
-@pytest.mark.parametrize("name", ["flow_tvl1", "horn_schunck"])
+@pytest.mark.parametrize("name", cases(["flow_tvl1", "horn_schunck"]))
 def test_large_motion_is_found_also_where_it_leaves_the_picture(name):
     result = proxlang.load(name).bind(**frames((96, 128), (7.5, -11.25))).solve()
     assert result.status == "converged"
@@ -63,13 +64,14 @@ def test_large_motion_is_found_also_where_it_leaves_the_picture(name):
     assert np.array_equal(result["flow"], np.stack([result["vx"], result["vy"]], axis=-1))
 
 
+@pytest.mark.exhaustive
 def test_without_the_pyramid_large_motion_is_lost():
     a = texture((96, 128))
     result = solved(TVL1 + "relax vy, vx by warping(levels = 1)", a=a, b=moved(a, (7.5, -11.25)))
     assert error(result, (7.5, -11.25)).mean() > 5
 
 
-@pytest.mark.parametrize("name", ["flow_tvl1", "horn_schunck", "flow_occlusion"])
+@pytest.mark.parametrize("name", cases(["flow_tvl1", "horn_schunck", "flow_occlusion"]))
 def test_identical_frames_give_zero_flow(name):
     model, picture = proxlang.load(name), demo.photograph("chelsea")[:70, :93]
     result = model.bind(**{given.name: picture for given in model.inputs if given.axes}).solve()
@@ -143,6 +145,7 @@ def test_thin_pictures(shape):
     assert np.median(result["vx"]) == pytest.approx(float(shape[1] > 3), abs=0.02)
 
 
+@pytest.mark.exhaustive
 def test_data_beyond_float32():
     a = 1e20 * texture(SHAPE)
     problem = proxlang.compile(TVL1.replace("40", "40e-20") + WARP).bind(a=a, b=moved(a))
@@ -152,6 +155,7 @@ def test_data_beyond_float32():
         problem.solve(dtype="float32")
 
 
+@pytest.mark.exhaustive
 def test_disparity_within_bounds():
     model = PAIR + (
         "param most\nvar d[y, x] in [0, most]\n"
@@ -163,6 +167,7 @@ def test_disparity_within_bounds():
     assert capped.violation == 0 and np.median(capped["d"]) == pytest.approx(6.1)
 
 
+@pytest.mark.exhaustive
 def test_registration_of_volumes():
     model = """
         grid z, y, x
@@ -178,6 +183,7 @@ def test_registration_of_volumes():
     assert np.linalg.norm(np.moveaxis(result["v"], -1, 0) - truth, axis=0)[:-2, 3:, :-4].mean() < 0.1
 
 
+@pytest.mark.exhaustive
 def test_a_few_numbers_as_unknowns_and_a_picture_on_another_grid():
     model = """
         grid y, x
@@ -192,6 +198,7 @@ def test_a_few_numbers_as_unknowns_and_a_picture_on_another_grid():
     assert [result[name] for name in result] == pytest.approx([0.05, 3, 2.5, 0.1], rel=0.01)
 
 
+@pytest.mark.exhaustive
 def test_an_operator_on_the_sample_and_a_constraint():
     text = FLOW + "minimize 40 * sum(abs(grad(warped - a)))" + SMOOTH + WARP
     text += "subject to mean: sum(vx) == -4.2 * size(y) * size(x)"
@@ -257,7 +264,7 @@ def test_methods_that_need_curvature_are_refused():
         proxlang.load("horn_schunck").bind(**frames()).solve(method="accelerated")
 
 
-@pytest.mark.parametrize("name", ["flow_tvl1", "horn_schunck", "flow_occlusion"])
+@pytest.mark.parametrize("name", cases(["flow_tvl1", "horn_schunck", "flow_occlusion"]))
 def test_explain_and_emit_need_no_inputs(name):
     problem = proxlang.load(name)._sketch()
     assert "no lower bound" in problem.explain()
@@ -271,6 +278,7 @@ def test_the_data_term_is_absorbed_whatever_its_spelling():
 
 
 @pytest.mark.parametrize(("name", "most"), [("flow_tvl1", 0.2), ("horn_schunck", 0.4), ("flow_occlusion", 0.12)])
+@pytest.mark.exhaustive
 def test_demos(name, most):
     chosen = demo.find(name)
     result = proxlang.load(name).bind(**chosen.inputs).solve(**chosen.options)
@@ -279,6 +287,7 @@ def test_demos(name, most):
 
 
 @pytest.mark.parametrize(("disc", "pan"), [((6.5, -2.5), (-1.5, 0.75)), ((-2, 5), (3, 0))])
+@pytest.mark.exhaustive
 def test_occlusions_are_found_and_mend_the_flow(disc, pan):
     scene = moving_disc((150, 220), disc, pan)
     pair = {"first": scene.first, "second": scene.second, "lam": 30}
@@ -291,6 +300,7 @@ def test_occlusions_are_found_and_mend_the_flow(disc, pan):
     assert (result.lower_bound, result.violation) == (None, 0)
 
 
+@pytest.mark.exhaustive
 def test_the_reference_model_on_real_footage(shared):
     folder = shared / "data" / "flow" / "RubberWhale"
     model = proxlang.load(shared / "models" / "flow_tvl1.prox")
@@ -312,7 +322,7 @@ def test_flow_files_from_the_command_line(tmp_path, monkeypatch):
     assert red < 40 and green > 200 and blue < 200  # down and to the left is green on the wheel
 
 
-@pytest.mark.parametrize("name", ["flow_tvl1", "flow_occlusion"])
+@pytest.mark.parametrize("name", cases(["flow_tvl1", "flow_occlusion"]))
 def test_it_resumes_bit_for_bit(name, tmp_path):
     earlier = {"previous": moved(texture(SHAPE), np.negative(MOTION))} if name == "flow_occlusion" else {}
     problem = proxlang.load(name).bind(**frames(), **earlier)

@@ -36,6 +36,7 @@ REWEIGHTING_PERIOD = 40  # the same for a norm's weight, which passes through th
 ROAMING, LEAST_ROAMING, SETTLING_PERIOD = 8, 1024, 256
 # With its rounding, a stopping test costs about twenty iterations.
 FIRST_TEST, LEAST_STRETCH, SPACING = 48, 128, 0.4
+NEARLY_DONE = 10  # times the tolerance
 STEEP_FALL = 0.25  # of the energy between two tests; one that is linear in the iterations falls by 0.29 of itself
 FARTHEST = 1e100  # to which a ray is followed; float64 still holds the cube
 
@@ -139,7 +140,10 @@ class DCDescent(Engine):
             whole = self._surrogate.tangent
             if falls_without_end(whole.source, self._solver.evaluate, self._solver.session.unknowns()):
                 return replace(standing, failure="unbounded")
-        return replace(standing, needs_digits=standing.energy == self._energy_before)
+        # Exact DC steps only descend, so near the end an energy that does not fall is float32's doing.
+        is_late = self._period >= SETTLING_PERIOD and standing.error < NEARLY_DONE * self._solver.options.tol
+        has_stalled = standing.energy == self._energy_before or (is_late and standing.energy > self._energy_before)
+        return replace(standing, needs_digits=has_stalled)
 
     def widen(self) -> bool:
         solver = self._solver

@@ -21,6 +21,7 @@ from tests.outer.entropy.models import EDGES, F, bound
         ("", "w * sum(log(1 + u^2))", lambda t: 0.3 * np.log(1 + t * t), False),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_separable_energy_reaches_its_least_value(domain, penalty, function, has_bound):
     low, high = np.clip(np.array(domain[4:-1].split(",") if domain else [-5, 5], float), -5, 5)
     t = np.linspace(low, high, 200_001)[:, None]
@@ -34,12 +35,14 @@ def test_a_separable_energy_reaches_its_least_value(domain, penalty, function, h
     assert result.relaxed_energy is None
 
 
+@pytest.mark.exhaustive
 def test_the_chord_of_a_negative_square_is_exact_on_a_binary_unknown():
     result = bound("in {0, 1}", "sum(f * u) - w * sum(u^2)").solve()
     assert result["u"].tolist() == (F < 0.3).tolist() or result["u"].tolist() == (F <= 0.3).tolist()
     assert result.lower_bound <= np.minimum(F - 0.3, 0).sum() <= result.lower_bound + 1e-3
 
 
+@pytest.mark.exhaustive
 def test_a_concave_price_of_a_sum():
     points = np.array(list(itertools.product([0, 1], repeat=len(F))))
     least = (-points @ F + 1.5 * np.sqrt(1 + points.sum(axis=1))).min()
@@ -55,16 +58,19 @@ def test_a_log_penalty_on_the_gradient_keeps_the_contrast_of_an_edge():
     assert np.abs(result["u"] - clean).max() < 0.05
 
 
+@pytest.mark.exhaustive
 def test_noise_leads_away_from_a_maximum():
     result = bound("in [-1, 1]", "-sum(u^2)").solve()
     assert np.abs(result["u"]).tolist() == [1] * len(F)
 
 
+@pytest.mark.exhaustive
 def test_an_energy_without_a_least_value():
     assert bound("", "sum((u - f)^2) - 1.2 * sum(u^2)").solve(dtype="float64").status == "unbounded"
 
 
 @pytest.mark.parametrize("scale", [-0.5, 3.5])
+@pytest.mark.exhaustive
 def test_a_binary_energy_is_never_unbounded(scale):
     problem = bound("in {0, 1}", "sum(abs(f) * u) - exp(w * sum(u))", w=scale)
     result = problem.solve()
@@ -72,12 +78,14 @@ def test_a_binary_energy_is_never_unbounded(scale):
     assert result.energy == pytest.approx(min(-1, np.abs(F).sum() - np.exp(7 * scale)))
 
 
+@pytest.mark.exhaustive
 def test_a_descent_ends_at_an_optimum_of_zero():
     result = bound("", "sum(u^2) + w * sum(log(1 + abs(u)))").solve(max_iter=1000)
     assert (result.status, result.energy) == ("converged", 0)
 
 
 @pytest.mark.parametrize(("argument", "is_joined"), [("u", True), ("grad(u)", False)])
+@pytest.mark.exhaustive
 def test_the_primal_kernel_takes_the_tangent_unless_that_needs_a_neighbour(argument, is_joined):
     model = proxlang.compile(f"grid x\ninput f[x]\nvar u[x]\nminimize sum((u - f)^2) - 0.1 * sum({argument}^2)")
     operator = np.eye(len(F)) if is_joined else np.diff(np.eye(len(F)), axis=0)
@@ -101,6 +109,7 @@ def test_a_convex_model_is_left_alone(energy):
     assert bound("in [0, 1]", energy).explain().startswith("Splitting")
 
 
+@pytest.mark.exhaustive
 def test_a_negative_weight_makes_entropy_convex():
     result = bound("in [0, 1]", "sum(f * u) + w * entropy(u)", w=-1).solve(tol=1e-5)
     assert result["u"] == pytest.approx(1 / (1 + np.exp(F)), abs=1e-2)
@@ -112,6 +121,7 @@ def test_an_argument_must_stay_in_its_domain():
         bound("", "sum((u - f)^2) + entropy(u)")
 
 
+@pytest.mark.exhaustive
 def test_a_vast_fall_that_ends_is_not_unbounded():
     result = bound("", "sum((u - f)^2) - 1.2 * sum(u^2) + 1e-14 * sum(u^4)").solve(dtype="float64")
     assert result.status == "converged"
@@ -119,6 +129,7 @@ def test_a_vast_fall_that_ends_is_not_unbounded():
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.exhaustive
 def test_a_chord_lies_below_its_term_in_exact_arithmetic(seed):
     random = np.random.default_rng(seed)
     low = random.choice([-1, 1]) * 10 ** random.uniform(0, 8)
@@ -130,6 +141,7 @@ def test_a_chord_lies_below_its_term_in_exact_arithmetic(seed):
 
 
 @pytest.mark.parametrize("small", [1e-12, 3e-13, 7e-14])
+@pytest.mark.exhaustive
 def test_the_margin_of_a_chord_covers_a_term_that_cancels_within_itself(small):
     text = "param k\nvar u in [0, 1]\nminimize log(1 + k * u) / k - 2 * u"
     result = proxlang.compile(text).bind(k=small).solve(dtype="float64", max_iter=200)
@@ -148,6 +160,7 @@ def test_the_margin_of_a_chord_covers_a_term_that_cancels_within_itself(small):
         ("min(4 * u^2, w)", lambda t: np.minimum(4 * t**2, 0.3)),
     ],
 )
+@pytest.mark.exhaustive
 def test_any_concave_rising_function_of_a_norm_ends_at_a_local_minimum(penalty, function):
     result = bound("", f"sum((u - f)^2) + 0.2 * sum({penalty})").solve(tol=1e-7)
     near = result["u"] + np.linspace(-0.01, 0.01, 21)[:, None]

@@ -60,6 +60,7 @@ def _gradients(u, rows, columns):
 
 
 @pytest.mark.parametrize("model", ["segment", "segment_pairwise"])
+@pytest.mark.exhaustive
 def test_without_entropy_the_relaxation_is_that_of_cvxpy(model):
     cost = junction_cost(8, turn=0.1).astype(float)
     shares = [cp.Variable((8, 8), nonneg=True) for _ in range(4)]
@@ -124,6 +125,7 @@ def test_a_callback_stops_either_stage_with_a_partition(after):
     assert problem.solve(time_limit=0).status == "time_limit"
 
 
+@pytest.mark.exhaustive
 def test_no_threshold_beats_the_one_chosen():
     cost = 1.5 * noise(2, 24, 24)
     result = proxlang.compile(BINARY).bind(cost=cost, theta=0).solve()
@@ -132,6 +134,7 @@ def test_no_threshold_beats_the_one_chosen():
     assert result.energy <= energies.min() + 1e-9 < energies[9]
 
 
+@pytest.mark.exhaustive
 def test_the_spare_volume_becomes_one_round_blob():
     model, cost = proxlang.load("segment_volume"), square_and_rectangle(24)
     plain, sharp = (model.bind(cost=cost, volume=2 * 576, theta=theta).solve() for theta in (0, 0.1))
@@ -141,6 +144,7 @@ def test_the_spare_volume_becomes_one_round_blob():
     assert sharp.energy < plain.energy - 10
 
 
+@pytest.mark.exhaustive
 def test_the_schedule_raises_theta_until_the_solution_is_discrete():
     model = proxlang.compile(SCHEDULED)
     fixed, raised = (model.bind(cost=square_and_rectangle(8), theta=0, growth=growth).solve() for growth in (1, 2))
@@ -150,6 +154,7 @@ def test_the_schedule_raises_theta_until_the_solution_is_discrete():
     assert raised.lower_bound == pytest.approx(fixed.lower_bound, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_seed_repeats_a_run_and_another_changes_it():
     model = proxlang.compile("param seed" + SCHEDULED.replace("growth = growth", "growth = 1, seed = seed"))
     first, again, other = (
@@ -158,6 +163,7 @@ def test_a_seed_repeats_a_run_and_another_changes_it():
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
+@pytest.mark.exhaustive
 def test_bounded_volumes_and_fixed_pixels():
     text = (
         "input keep[y, x]\nparam least, most\nsubject to least <= 0.5 * sum(u) <= most\nsubject to keep * (u - 1) == 0"
@@ -172,6 +178,7 @@ def test_bounded_volumes_and_fixed_pixels():
         assert result["u"].sum() == area
 
 
+@pytest.mark.exhaustive
 def test_each_row_has_a_volume_of_its_own():
     model, widths = proxlang.compile(BINARY + "input width[y]\nsubject to rows: sum(u, x) == width"), np.arange(7)
     result = model.bind(cost=noise(0, 7, 6), width=widths).solve()
@@ -182,6 +189,7 @@ def test_each_row_has_a_volume_of_its_own():
 
 
 @pytest.mark.parametrize("max_iter", [1, 400])
+@pytest.mark.exhaustive
 def test_labels_meet_their_volumes(max_iter):
     model = proxlang.compile(LABELS + "input area[l]\nsubject to sum(u, y, x) == area")
     for areas in ([100, 0, 33, 123], [64] * 4):
@@ -192,6 +200,7 @@ def test_labels_meet_their_volumes(max_iter):
         model.bind(cost=junction_cost(16), area=1)
 
 
+@pytest.mark.exhaustive
 def test_one_label_has_a_least_volume():
     result = (
         proxlang.compile(LABELS + "subject to sum(u[l = 1]) >= 150").bind(cost=junction_cost(16)).solve(max_iter=99)
@@ -202,6 +211,7 @@ def test_one_label_has_a_least_volume():
 CENTROID = "param cy, cx\nsubject to sum(u) == 80\nsubject to sum(y * u) == cy * 80\nsubject to sum((x - cx) * u) == 0"
 
 
+@pytest.mark.exhaustive
 def test_a_centroid_is_met_exactly_or_reported():
     model, (y, x) = proxlang.compile(BINARY + CENTROID), np.mgrid[:24, :30]
     cost = 0.02 * np.hypot(y - 11, x - 14)
@@ -214,6 +224,7 @@ def test_a_centroid_is_met_exactly_or_reported():
     assert (result["u"].sum(), result.violation) == (80, pytest.approx(0.4))
 
 
+@pytest.mark.exhaustive
 def test_continuous_unknowns_are_solved_again_for_the_rounded_ones():
     model = proxlang.compile(SWITCHED)
     f = np.array([0.0, 0.1, 1.0, 1.8])
@@ -267,6 +278,7 @@ def test_contradictory_pixels_are_infeasible(model, line, reason):
     ("name", "inputs"),
     [("segment", {"cost": junction_cost(12)}), ("segment_volume", {"cost": noise(0, 5, 6), "volume": 7})],
 )
+@pytest.mark.exhaustive
 def test_the_shared_models_are_the_bundled_ones(shared, name, inputs):
     theirs, ours = (proxlang.load(model).bind(**inputs).solve() for model in (shared / "models" / f"{name}.prox", name))
     assert np.array_equal(theirs["u"], ours["u"])

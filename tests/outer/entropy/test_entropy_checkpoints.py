@@ -8,9 +8,10 @@ from proxlang.io.checkpoints import read_checkpoint
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
 from proxlang.run import checkpoint
 from tests.outer.entropy.models import BINARY, EDGES, SCHEDULED, SWITCHED, F, bound, noise
+from tests.quick import cases
 from tests.resuming import resumed_twice, same_run
 
-pytestmark = pytest.mark.filterwarnings("ignore:stopped at", "ignore:no rounding was found")
+pytestmark = pytest.mark.filterwarnings("ignore:stopped at", "ignore:the rounded result breaks")
 
 
 def junction(theta=0.02):
@@ -68,7 +69,7 @@ def same_relaxation(result, whole):
     assert [(p.iteration, p.energy) for p in result.history] == [(p.iteration, p.energy) for p in whole.history]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases(CASES, ["plain", "labels"]))
 def test_a_stop_at_every_test_changes_nothing(name, tmp_path):
     make, options, expected = CASES[name]
     problem = make()
@@ -82,6 +83,7 @@ def test_a_stop_at_every_test_changes_nothing(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["labels", "volume", "reweighted"])
+@pytest.mark.exhaustive
 def test_a_stop_between_tests_changes_nothing(name, tmp_path, monkeypatch):
     problem = CASES[name][0]()
     whole = problem.solve()
@@ -111,6 +113,7 @@ def test_a_time_limit_is_only_a_pause(tmp_path):
 
 
 @pytest.mark.parametrize("max_iter", [99, 102])
+@pytest.mark.exhaustive
 def test_the_iteration_limit_counts_in_total_and_can_be_raised(max_iter, tmp_path):
     problem, path = junction(), tmp_path / "run"
     short = problem.solve(checkpoint=path, max_iter=max_iter)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import proxlang
+from tests.quick import cases
 
 FIRST, LAST = map(int, os.environ.get("PROXLANG_SEEDS", "0:12").split(":"))
 HEAD = "grid x\nparam K, gain, unit\n"
@@ -156,12 +157,7 @@ def checked(family, seed):
     return result.status
 
 
-SLOW = pytest.mark.exhaustive
-
-
-@pytest.mark.parametrize(
-    "family", [Knapsack, pytest.param(Ordered, marks=SLOW), pytest.param(Assignment, marks=SLOW), Switches]
-)
+@pytest.mark.parametrize("family", cases([Knapsack, Ordered, Assignment, Switches], [Knapsack]))
 def test_every_claim_holds_against_brute_force(family):
     counts = collections.Counter()
     for seed in range(FIRST, LAST):

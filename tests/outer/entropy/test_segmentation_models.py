@@ -14,17 +14,20 @@ SECTORS, KNOWN = junction(40, turn=1 / 8)
 PICTURE = demo.with_gaussian_noise(COLOURS[SECTORS], 0.1)
 
 
+@pytest.mark.exhaustive
 def test_a_number_of_colours_is_enough():
     result = proxlang.load("segment_colours").bind(f=PICTURE, colours=4, lam=5).solve()
     assert np.mean(result["labels"] == SECTORS) > 0.99
     assert np.median(np.abs(result["painted"] - COLOURS[SECTORS])) < 0.02
 
 
+@pytest.mark.exhaustive
 def test_a_palette_of_a_flat_picture():
     result = proxlang.load("segment_colours").bind(f=np.full((3, 5, 3), 0.25), colours=4).solve()
     assert (result["painted"] == 0.25).all()
 
 
+@pytest.mark.exhaustive
 def test_strokes_spread_and_an_unused_number_gets_no_region():
     truth = np.array([1, 2, 4, 4])[SECTORS]
     scribbles = truth * (np.abs(np.hypot(*(np.mgrid[:40, :40] - 19.5)) - 15) < 1)
@@ -35,6 +38,7 @@ def test_strokes_spread_and_an_unused_number_gets_no_region():
     assert 3 not in labels
 
 
+@pytest.mark.exhaustive
 def test_a_junction_of_four_becomes_two_of_three():
     labels = proxlang.load("inpaint_labels").bind(given=np.where(KNOWN, SECTORS, 255), known=KNOWN).solve()["labels"]
     assert np.array_equal(labels[KNOWN], SECTORS[KNOWN])
@@ -42,6 +46,7 @@ def test_a_junction_of_four_becomes_two_of_three():
     assert min(shared_edges) == 0 and max(shared_edges) >= 4
 
 
+@pytest.mark.exhaustive
 def test_a_grey_disc_of_the_right_area():
     disc = ~KNOWN
     picture = demo.with_gaussian_noise(0.8 - 0.6 * disc, 0.15)
@@ -51,6 +56,7 @@ def test_a_grey_disc_of_the_right_area():
 
 
 @pytest.mark.filterwarnings("ignore:stopped at")
+@pytest.mark.exhaustive
 def test_motion_carries_a_shape_through_a_hole():
     truth, inputs = scene()
     model, hole = proxlang.load("inpaint_video"), ~inputs["known"]
@@ -61,6 +67,7 @@ def test_motion_carries_a_shape_through_a_hole():
 
 
 @pytest.mark.parametrize("name", [n for n in proxlang.problems.names() if n.startswith(("segment", "inpaint_"))])
+@pytest.mark.exhaustive
 def test_a_model_explains_itself_without_inputs(name):
     problem = proxlang.load(name)._sketch()
     assert "Rounding, on the host" in problem.explain()
