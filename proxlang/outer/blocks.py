@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,16 +37,14 @@ def _check_discrete(variable: Variable, energy: Energy) -> None:
 class Blocks:
     """One block for each `relax` line. Unknowns in no line join that of `warping`, or else form one more."""
 
-    def __init__(self, energy: Energy, evaluate: Evaluator) -> None:
-        self._lines, self._evaluate = lines_by_unknown(energy, ("alternation", "warping")), evaluate
+    def __init__(self, energy: Energy, evaluate: Evaluator, kinds: Sequence[str] = ("alternation", "warping")) -> None:
+        self._lines, self._evaluate = lines_by_unknown(energy, kinds), evaluate
         for variable in (variable for variable in energy.variables if variable.domain.discrete):
             _check_discrete(variable, energy)
         self.written, self.chain = energy, Chain(energy, evaluate).through(Hull)
         self._starts: dict[str, Node] = {}
         for name, line in self._lines.items():
-            if line.strategy == "alternation" and (
-                start := LineOptions([line], ["start"], evaluate).expression("start")
-            ):
+            if line.strategy != "warping" and (start := LineOptions([line], ["start"], evaluate).expression("start")):
                 self._starts[name] = self._checked_start(start, energy.variable(name), line)
         self._warping = next((line for line in energy.relaxations if line.strategy == "warping"), None)
         members: dict[Relaxation | None, list[str]] = {

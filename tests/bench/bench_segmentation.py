@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 import proxlang
-from proxlang.outer.entropy.descent import PERIOD, period
+from proxlang.outer.entropy.dc import PERIOD, period
 from proxlang.problems.demo import photograph
 from proxlang.problems.partitions import junction_cost, square_and_rectangle
 from proxlang.run.options import Options

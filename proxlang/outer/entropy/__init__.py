@@ -16,7 +16,7 @@ from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
 from proxlang.kernel.form import Step
-from proxlang.outer.entropy.descent import PERIOD, REWEIGHTING_PERIOD, period
+from proxlang.outer.entropy.dc import PERIOD, REWEIGHTING_PERIOD, period
 from proxlang.outer.entropy.stages import RAISED, Schedule, Stages
 from proxlang.outer.surrogate import Surrogate, within_range
 from proxlang.outer.tangents import shortfall

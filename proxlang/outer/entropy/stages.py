@@ -19,7 +19,7 @@ import numpy as np
 from proxlang.engines.saddle.choice import METHODS
 from proxlang.graph.axes import Array
 from proxlang.outer.entropy.completion import Completion
-from proxlang.outer.entropy.descent import Damped, DCDescent
+from proxlang.outer.entropy.dc import Damped, DCDescent
 from proxlang.outer.surrogate import Surrogate
 from proxlang.reduce.base import Bound, Chain, Values, named
 from proxlang.reduce.hull import Hull

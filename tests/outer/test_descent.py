@@ -1,0 +1,150 @@
+"""The prox-linear descent against SciPy's minimisers and known answers."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, optimize
+
+import proxlang
+from proxlang import InputError, ModelError, ProxWarning
+from tests.resuming import resumed_twice, same_run
+
+RANDOM = np.random.default_rng(0)
+TIMES = np.linspace(10, 80, 8)
+CURVE = 1.3 * np.exp(-0.03 * TIMES) + 0.01 * RANDOM.normal(size=8)
+HEAD = "input s[e], t[e]\nparam k = 1, K = 0\nvar a, b\nlet r = a * exp(-b * t) - s\n"
+START = "\nrelax a by descent(start = s[e = 0])\nrelax b by descent(start = 1 / mean(t))\n"
+FIT = HEAD + "minimize K + k * sum(r^2)" + START
+slow = pytest.mark.exhaustive
+
+
+def residual(point, s=CURVE):
+    return point[0] * np.exp(-point[1] * TIMES) - s
+
+
+def least(energy, start=(1.3, 0.03)):
+    return optimize.minimize(energy, start, method="Nelder-Mead", options={"xatol": 1e-12, "fatol": 1e-14}).fun
+
+
+def never_rises(result):
+    return np.all(np.diff([progress.energy for progress in result.history]) <= 0)
+
+
+@pytest.mark.parametrize(("scale", "gain", "constant"), [(1, 1, 0), (1e-3, 1, 0), (1e3, 1e-3, 0), (1, 1, 1e6)])
+def test_a_curve_fit_is_that_of_scipy_at_any_scale(scale, gain, constant):
+    problem = proxlang.compile(FIT).bind(s=scale * CURVE, t=TIMES, k=gain / scale**2, K=constant)
+    result = problem.solve()
+    assert (result.status, result.lower_bound) == ("converged", None) and never_rises(result)
+    assert (result.energy - constant) / gain == pytest.approx(least(lambda p: (residual(p) ** 2).sum()), rel=1e-3)
+    assert result.energy == problem.energy(a=result["a"], b=result["b"]) == result.history[-1].energy
+
+
+def test_it_resumes_bit_for_bit_and_stops_with_its_best_point(tmp_path):
+    problem = proxlang.compile(FIT).bind(s=CURVE, t=TIMES)
+    same_run(resumed_twice(problem, tmp_path, (1, 1)), problem.solve())
+    with pytest.warns(ProxWarning, match="iteration limit"):
+        short = problem.solve(max_iter=3)
+    assert short.iterations == 3 and short.energy <= problem.energy(a=CURVE[0], b=1 / 45)
+    assert "Prox-linear" in problem.explain() and "def step" in problem.emit()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("loss", "function"),
+    [
+        ("abs(r)", np.abs),
+        ("log(1 + (r / 0.05)^2)", lambda r: np.log(1 + (r / 0.05) ** 2)),
+        ("1 - exp(-r^2 / 0.1)", lambda r: 1 - np.exp(-(r**2) / 0.1)),
+        ("1 - cos(r)", lambda r: 1 - np.cos(r)),
+    ],
+)
+def test_other_losses(loss, function):
+    s = CURVE + 0.5 * (np.arange(8) == 3)
+    result = proxlang.compile(f"{HEAD}minimize sum({loss}){START}").bind(s=s, t=TIMES).solve(tol=1e-6)
+    assert result.status == "converged" and never_rises(result)
+    assert result.energy == pytest.approx(least(lambda p: function(residual(p, s)).sum()), rel=1e-3)
+
+
+@slow
+def test_a_constraint_holds_from_an_infeasible_start_and_has_a_multiplier():
+    model = proxlang.compile(
+        FIT + "param most\nsubject to cap: a + 10 * b <= most\nsubject to a >= 0\nsubject to b >= 0"
+    )
+    result = model.bind(s=CURVE, t=TIMES, most=1.1).solve()
+    on_the_edge = [
+        least(lambda p, most=most: (residual([most - 10 * p[0], p[0]]) ** 2).sum(), [0.02]) for most in (1.1, 1.101)
+    ]
+    assert result.status == "converged" and result.violation < 1e-3
+    assert result.energy == pytest.approx(on_the_edge[0], rel=3e-3)
+    assert result.multipliers["cap"] == pytest.approx(-np.diff(on_the_edge)[0] / 1e-3, rel=0.05)
+    with pytest.warns(ProxWarning):
+        assert model.bind(s=CURVE, t=TIMES, most=-1).solve().status == "infeasible"
+
+
+@slow
+def test_a_map_of_decay_rates_is_that_of_a_fit_at_each_pixel(shared):
+    m, rate = RANDOM.uniform(0.5, 1.5, (6, 7)), RANDOM.uniform(0.01, 0.06, (6, 7))
+    echoes = m[..., None] * np.exp(-TIMES * rate[..., None]) + 0.01 * RANDOM.normal(size=(6, 7, 8))
+    fits = [optimize.least_squares(residual, (1, 0.03), args=(s,)) for s in echoes.reshape(-1, 8)]
+    model = proxlang.load(shared / "models" / "t2_map.prox")
+    result, smooth = (model.bind(echoes=echoes, times=TIMES, lam=lam).solve() for lam in (0, 0.1))
+    assert (result.status, smooth.status) == ("converged", "converged")
+    assert result.energy == pytest.approx(2 * sum(fit.cost for fit in fits), rel=3e-4)
+    assert smooth["rate"].std() < result["rate"].std() and never_rises(smooth)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["", "complex"])
+def test_phase_retrieval(kind):
+    def drawn(*shape):
+        return RANDOM.normal(size=shape) + (1j * RANDOM.normal(size=shape) if kind else 0)
+
+    A, truth = drawn(96, 8), drawn(8)
+    given, domain = (": complex", " in complex") if kind else ("", "")
+    text = f"input A[m, n]{given}, b[m], guess[n]{given}\nvar v[n]{domain}\nminimize sum((abs(sum(A * v, n)) - b)^2)\n"
+    problem = proxlang.compile(text + "relax v by descent(start = guess)").bind(
+        A=A, b=abs(A @ truth), guess=truth + 0.5 * drawn(8)
+    )
+    result = problem.solve()
+    assert result.status == "converged"
+    assert abs(np.vdot(result["v"], truth)) == pytest.approx(np.vdot(truth, truth).real, rel=1e-5)
+
+
+@slow
+def test_rigid_registration():
+    picture, (y, x) = ndimage.gaussian_filter(RANDOM.normal(size=(40, 40)), 3), np.indices((40, 40)) - 20
+    turned = [20 + np.cos(0.06) * y - np.sin(0.06) * x + 1.2, 20 + np.sin(0.06) * y + np.cos(0.06) * x - 0.7]
+    model = proxlang.compile("""
+        grid y, x
+        input a[y, x], b[y, x]
+        var turn, down, right
+        let p = cos(turn) * (y - 20) - sin(turn) * (x - 20) + 20 + down
+        let q = sin(turn) * (y - 20) + cos(turn) * (x - 20) + 20 + right
+        minimize sum((sample(b, p, q) - a)^2)
+        relax turn, down, right by descent(start = 0)
+    """)
+    target = ndimage.map_coordinates(picture, turned, order=1, mode="nearest") + 1e-4 * RANDOM.normal(size=(40, 40))
+    result = model.bind(a=target, b=picture).solve()
+    assert result.status == "converged"
+    assert [result[name] for name in result] == pytest.approx([0.06, 1.2, -0.7], abs=2e-3)
+
+
+@slow
+def test_an_energy_without_a_least_value():
+    text = "var a, b\nminimize a^2 + b^2 - 3 * a * b\nrelax a, b by descent(start = 1)"
+    assert proxlang.compile(text).bind().solve().status == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD + "minimize sum(r^2) + (a > 1)" + START, "jumps, so it has no derivative"),
+        (HEAD.replace("var a,", "var a in {0, 1}\nvar") + "minimize sum(r^2)" + START, "continuous unknowns only"),
+        (FIT + "subject to a * b <= 1", "multiplies unknowns"),
+        (HEAD + "minimize sum(r^2)\nrelax a by descent()\nrelax b by alternation()", "cannot be combined"),
+        (HEAD + "minimize sum(r^2)\nrelax a, b by descent(strat = 1)", "no option 'strat'.*start"),
+        (HEAD + "minimize sum(r^2) + sqrt(a * b - 1)" + START, "the energy is nan at the start"),
+    ],
+)
+def test_faults_are_named(text, message):
+    with pytest.raises((ModelError, InputError), match=message):
+        proxlang.compile(text).bind(s=CURVE, t=TIMES).solve()
