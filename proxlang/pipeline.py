@@ -7,6 +7,7 @@
 4. go back   through the reductions in reverse                                           reduce/, rounding/
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -49,6 +50,7 @@ def convexified(energy: Energy, evaluate: Evaluator, added: Sequence[Concave] = 
     return chain.then(Tangent(chain.energy, chain.evaluate, added, [v.node for v in discrete], changing))
 
 
+@functools.lru_cache(maxsize=64)  # a small solve would spend a fifth of its time here
 def choose_strategy(energy: Energy) -> type[Strategy]:
     names = [kind.name for kind in STRATEGIES if kind.name]
     for relaxation in energy.relaxations:
