@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,7 +21,6 @@ from proxlang.graph.axes import (
     aligned,
     fixed_size,
     from_parts,
-    in_parts,
     listed,
     shown,
     without,
@@ -31,7 +30,7 @@ from proxlang.graph.evaluate import MAX_ENTRIES, Evaluator
 from proxlang.graph.node import Node, walk
 from proxlang.graph.slab import Slab, Team
 from proxlang.io.lineage import Lineage
-from proxlang.meaning import places, scales
+from proxlang.meaning.inputs import Inputs
 from proxlang.meaning.results import lineage
 from proxlang.mpi.agreement import require_same_inputs
 from proxlang.mpi.convolution import across_slabs
@@ -257,57 +256,18 @@ def _check_names(energy: Energy, given: Mapping[str, Any], sketch: bool) -> None
         raise InputError(f"no value was given for {', '.join(wanted)}")
 
 
-def _opened(energy: Energy, given: Mapping[str, Any], split_axis: str) -> dict[str, io.Opened]:
-    """The inputs, turned to agree with each other, and the voxel sizes that the model asks for."""
-
-    def opened(declaration: Declaration, value: Any) -> io.Opened:
-        axes = tuple(shown(axis) for axis in declaration.axes if axis != PART)
-        kind = None if declaration.kind == "param" else declaration.kind
-        split = split_axis if split_axis in axes else ""
-        return io.open_input(io.Declared(declaration.name, axes, kind, energy.grid, split), value)
-
-    inputs = places.aligned({d.name: opened(d, given[d.name]) for d in energy.inputs if d.name in given})
-    inputs = places.with_kernels_aligned(energy, inputs)
-    places.check_voxels(energy, inputs)
-    for d in energy.inputs:
-        owner = inputs.get(d.name.removeprefix("spacing(")[:-1]) if d.derived and d.name not in given else None
-        if owner and (spacing := places.stated_spacing(owner)) is not None:
-            inputs[d.name] = opened(d, spacing)
-    return inputs
-
-
 def bind(energy: Energy, given: Mapping[str, Any], sketch: bool = False, team: Team | None = None) -> Binding:
     """With `sketch`, whatever is missing is filled with ones on small axes. With a `team`, each keeps only its slab."""
     team = team or Team()
     _check_names(energy, given, sketch)
-    inputs, loaded = _opened(energy, given, _split_axis(energy, team)), dict[str, io.Loaded]()
+    inputs = Inputs(energy, given, _split_axis(energy, team))
     if team.ranks > 1:
-        require_same_inputs(team, inputs)
-    split = {name: opened for name, opened in inputs.items() if opened.layout and opened.declared.split}
-    shapes = {name: (2,) * (opened.declared.kind == "complex") + opened.shape for name, opened in split.items()}
-
-    def read(names: Iterable[str], rows: slice, among: Team) -> dict[str, Any]:
-        # Each input is let go once it is read, and with it the numbers as they were stored.
-        new = scales.loaded(energy, {name: inputs.pop(name) for name in list(names)}, rows, among)
-        loaded.update(new)
-        if not inputs:
-            scales.check_scales(energy, {name: own.origin for name, own in loaded.items()})
-        return {name: in_parts(own.array) if _is_complex(own.array) else own.array for name, own in new.items()}
-
-    whole = read((name for name in inputs if name not in split), slice(None), Team())
-    pending = _Pending(shapes, lambda slab: read(split, slab.held, team) if split else {})
+        require_same_inputs(team, inputs.unread)
+    shapes = inputs.split_shapes()
+    whole = inputs.read(name for name in inputs.unread if name not in shapes)
+    pending = _Pending(shapes, lambda slab: inputs.read(shapes, slab.held, team))
     try:
         binding = _Binder(energy, whole, team, pending, sketch).bind()
     except InputError as error:
-        for name, own in loaded.items():
-            if (mark := own.origin.description.no_data) is not None and str(error).startswith(f"input {name} is NaN"):
-                remedy = f"weight its term with isfinite({name})"
-                raise InputError(f"{error}: its file marks missing values with {mark:g}; {remedy}") from None
-        raise
-    dropped = frozenset(axis for own in loaded.values() for axis in own.dropped)
-    origins = {d.name: loaded[d.name].origin for d in energy.inputs if d.name in loaded}
-    return replace(binding, dropped=dropped, origins=origins)
-
-
-def _is_complex(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind == "c"
+        raise inputs.explained(error) from error.__cause__
+    return replace(binding, dropped=inputs.dropped, origins=inputs.origins)

@@ -16,11 +16,12 @@ from proxlang.io import check_output
 from proxlang.io.atomic import check_writable
 from proxlang.io.complaints import cause_of
 from proxlang.io.format import suffix_of
+from proxlang.io.formats import EXR, FITS, HDF5, ZARR
 from proxlang.io.outputs import split_entry
 from proxlang.io.reading import files_of
 
 STEM = "{}"
-_REPLACEABLE = (".npz", ".mat", ".csv", ".tsv", ".txt")  # these have always been written over, entries and all
+_CONTAINERS = (*HDF5.suffixes, *ZARR.suffixes, *FITS.suffixes, *EXR.suffixes)
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Job:
         return [*self.outputs, *filter(None, (self.report, self.checkpoint))]
 
     def for_files(self, files: Mapping[str, str]) -> Job:
-        first = Path(next(iter(files.values())))
-        stem = first.name[: len(first.name) - len(suffix_of(first))]
+        first, _ = split_entry(next(iter(files.values())))
+        stem = first.name[: len(first.name) - len(suffix_of(first).removeprefix(".ome"))]
         report, checkpoint = (path and path.replace(STEM, stem) for path in (self.report, self.checkpoint))
         outputs = {path.replace(STEM, stem): name for path, name in self.outputs.items()}
         return Job({**self.inputs, **files}, outputs, report, checkpoint, files)
@@ -49,8 +50,10 @@ def _real(path: str) -> str:
 
 def _check_paths(jobs: list[Job], may_replace_inputs: bool) -> None:
     read = {_real(value) for job in jobs for value in job.inputs.values() if isinstance(value, str)}
-    picked = (split_entry(value) for job in jobs for value in job.inputs.values() if isinstance(value, str))
-    containers = {_real(str(file)) for file, entry in picked if entry and suffix_of(file) not in _REPLACEABLE}
+    files = (split_entry(path)[0] for path in read)
+    containers = {
+        _real(str(place)) for file in files for place in (file, *file.parents) if suffix_of(place) in _CONTAINERS
+    }
     written: dict[str, set[str | None]] = {}
     for job in jobs:
         for path in job.paths:
@@ -59,7 +62,7 @@ def _check_paths(jobs: list[Job], may_replace_inputs: bool) -> None:
             if entries and (entry in entries or None in (entry, *entries)):
                 raise InputError(f"'{path}' would be written twice")
             if entry is None and _real(path) in containers:
-                raise InputError(f"'{path}' holds an input among other things, which would be lost; write FILE:ENTRY")
+                raise InputError(f"'{path}' holds an input, and all else in it would be lost; name another file")
             if _real(path) in read and not (may_replace_inputs and path in job.outputs):
                 raise InputError(f"'{path}' is an input, and would be overwritten")
             entries.add(entry)
@@ -75,9 +78,11 @@ def _check_paths(jobs: list[Job], may_replace_inputs: bool) -> None:
 
 
 def files_for(source: str) -> list[str]:
-    """Those of a folder or a pattern, or the one file."""
+    """Those of a folder or a pattern, or the one file. An entry after the pattern goes with each."""
     source = os.path.expanduser(source)
-    return list(map(str, files_of(glob.escape(source) if os.path.isfile(source) else source)))
+    pattern, entry = (source, None) if os.path.exists(source) else split_entry(source)
+    files = files_of(glob.escape(str(pattern)) if os.path.isfile(pattern) else str(pattern))
+    return [f"{file}:{entry}" if entry else str(file) for file in files]
 
 
 def _file_lists(model: Model, call: Call, taken: Mapping[str, object]) -> dict[str, list[str]]:

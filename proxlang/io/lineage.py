@@ -49,21 +49,20 @@ def describe(lineage: Lineage, lengths: Mapping[str, int]) -> tuple[Description,
         shared, own = _shared(origin, lengths), origin.description
         stated = sum(axis.step is not None for axis in shared.values())
         covers = len(shared.keys() & lineage.grid) if lineage.grid else len(shared)
-        return bool(stated), covers, origin.kind != "mask", bool(own.world), origin in lineage.alike, bool(own.format)
+        return covers, bool(stated), origin.kind != "mask", bool(own.world), origin in lineage.alike, bool(own.format)
 
     ranked = sorted((origin for origin in lineage.inputs if _shared(origin, lengths)), key=merit, reverse=True)
+    # A sinogram shares the rows of its volume, and gives them their spacing; but its header is that of other things.
+    covers = bool(ranked) and lengths.keys() & lineage.grid <= _shared(ranked[0], lengths).keys()
+    place = ranked[0].description if covers else Description(())
     axes = {name: Axis(length, fills=name) for name, length in lengths.items()}
     for origin in ranked:
         for name, axis in _shared(origin, lengths).items():
-            if origin is ranked[0]:
+            if origin.description is place:
                 axes[name] = axis
             elif axes[name].step is None and not axes[name].ticks:  # its directions would be those of another world
                 axes[name] = replace(axis, name=axes[name].name, direction=None)
-    description = Description(tuple(axes.values()))
-    if not ranked:
-        return description, ()
-    place = ranked[0].description
-    description = replace(description, **{name: getattr(place, name) for name in _OF_THE_PLACE})
+    description = Description(tuple(axes.values()), **{name: getattr(place, name) for name in _OF_THE_PLACE})
     if alike := [origin.description for origin in ranked if origin in lineage.alike]:
         description = replace(description, unit=alike[0].unit)
         if not lineage.is_difference:

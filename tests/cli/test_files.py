@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -100,3 +101,13 @@ def test_stereo_sees_what_only_colour_shows(proxc):
     Image.fromarray(np.roll(left, -2, 1)).save("right.png")
     out = proxc("run stereo_potts left=left.png right=right.png max_disparity=3 -o d.npy --json").out
     assert (json.loads(out)["energy"], np.unique(np.load("d.npy")).tolist()) == (0, [2])
+
+
+def test_each_takes_an_entry_of_every_file_and_spares_a_store(proxc, noisy):
+    for name in ("a", "b"):
+        with h5py.File(f"{name}.h5", "w") as file:
+            file["raw"], file["dark"] = noisy, noisy[:1]
+    assert proxc("run rof --each f=*.h5:/raw lam=0 -o {}.zarr").status == 0
+    assert_array_equal(zarr.open("b.zarr", mode="r")[:], noisy)
+    zarr.create_group("both.zarr")["raw"] = noisy
+    assert "would be lost" in proxc("run rof f=both.zarr/raw -o both.zarr").err

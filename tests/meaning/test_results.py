@@ -1,5 +1,6 @@
 """A result takes its scale from the inputs in its units, and its place from those on its axes."""
 
+import h5py
 import nibabel
 import numpy as np
 import pytest
@@ -164,3 +165,14 @@ def test_a_result_that_is_larger_than_its_window_starts_earlier(tmp_path):
     nibabel.save(nibabel.Nifti1Image(FLOATS, np.diag([2.0, 2, 2, 1])), tmp_path / "f.nii")
     after = nibabel.load(write(bound(model, f=tmp_path / "f.nii"), tmp_path / "u.nii", u=np.zeros((9, 8))))
     assert (after.shape, after.affine[:3, 3].tolist()) == ((9, 8), [-4, 0, 0])
+
+
+def test_a_volume_takes_only_the_spacing_of_the_rows_that_it_shares_with_its_projections(tmp_path):
+    with h5py.File(tmp_path / "f.h5", "w") as file:
+        file["data"], file["y"] = RNG.random((5, 3, 4)), [0, 0.5, 1]
+        file["data"].attrs.update(axes="theta:y:x", description="transmission")
+    model = "grid z, y, x\ninput f[a, z, s]\naxis y = size(s), x = size(s)\nvar u[z, y, x]\n"
+    binding = bound(model + "minimize sum((sum(u, y, x) - sum(f, a, s))^2)", f=f"{tmp_path}/f.h5:/data")
+    with h5py.File(write(binding, tmp_path / "u.h5", u=np.zeros((3, 4, 4)))) as file:
+        assert [dimension.label for dimension in file["u"].dims] == ["z", "y", "x"]
+        assert (file["u"].dims[0][0][:].tolist(), "description" in file["u"].attrs) == ([0, 0.5, 1], False)
