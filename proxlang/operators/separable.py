@@ -12,7 +12,7 @@ from proxlang.graph import ops
 from proxlang.graph.axes import without
 from proxlang.graph.energy import Energy
 from proxlang.graph.evaluate import Evaluator
-from proxlang.graph.node import Node, rewriter, walk
+from proxlang.graph.node import Node, rewriter
 from proxlang.operators.convolution import Conv
 
 FEWEST_TAPS = 40  # below this, the further passes cost more than they save
@@ -52,4 +52,4 @@ def with_separated_kernels(energy: Energy, evaluate: Evaluator) -> Energy:
         return result.written_at(node.span)
 
     rewrite = rewriter(separated)
-    return energy.rewritten(rewrite) if any(map(is_candidate, walk(energy.roots))) else energy
+    return energy.rewritten(rewrite) if any(map(is_candidate, energy.nodes)) else energy

@@ -1,6 +1,7 @@
 """The split problem: `sum of G_b(u_b) + absorbed terms + linear terms + sum of F_i(K_i u + b_i) + constant`."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from proxlang.atoms.base import Atom, Piece, Requirement
 from proxlang.graph import ops
@@ -22,7 +23,7 @@ class Term:
     parameters: tuple[Node, ...] = ()
     multiplier: tuple[str, Node] | None = None  # a constraint's name, and its multiplier in terms of `dual_of`
 
-    @property
+    @cached_property
     def unknowns(self) -> frozenset[str]:
         return frozenset[str]().union(*(piece.node.unknowns for piece in self.pieces))
 
@@ -42,7 +43,7 @@ class Primal:
     quadratic: Node = ops.ZERO
     centre: Node = ops.ZERO
 
-    @property
+    @cached_property
     def has_bounds(self) -> bool:
         return (self.low, self.high) != (ops.neg(ops.INF), ops.INF)
 
@@ -67,10 +68,6 @@ class Saddle:
     constant: Node
     checks: tuple[Check, ...]
     has_auxiliary: bool  # with auxiliary unknowns, its value is only an upper bound on the energy
-
-    @property
-    def lifted(self) -> bool:
-        return self.has_auxiliary
 
     def primal(self, name: str) -> Primal:
         return next(primal for primal in self.primals if primal.variable.name == name)

@@ -25,7 +25,13 @@ from proxlang.split.terms import Terms, make_term
 def split(energy: Energy, sizes: Sizes, host_is_near: bool = True) -> Saddle:
     """The same object for the same structure, so that its kernels are built once."""
     source = energy.objective.span and energy.objective.span.source
-    return _split(energy, choose_layout(energy, sizes, host_is_near), source)
+    return _split_at(energy, tuple(sizes.items()), host_is_near, source)
+
+
+@functools.lru_cache(maxsize=64)
+def _split_at(energy: Energy, sizes: tuple[tuple[str, int], ...], host_is_near: bool, source: object) -> Saddle:
+    """A solve asks several times, and on a small picture the layout takes as long as the iterations."""
+    return _split(energy, choose_layout(energy, Sizes(sizes), host_is_near), source)
 
 
 @functools.lru_cache(maxsize=64)

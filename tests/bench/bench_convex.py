@@ -99,7 +99,7 @@ def beside_pyproximal(report, case):
     assert setup[-1](np.ravel(unknowns)) <= goal
     seconds = best_times({"ours": lambda: model.bind(**inputs).solve()}, 3)["ours"]
     count, theirs = peers.primal_dual(setup, ratio, goal, 100_000)
-    report.target(f"PyProximal over ours, {case.__name__}", theirs / seconds, at_least=20)
+    report.target(f"PyProximal over ours, {case.__name__}", theirs / seconds, at_least=50)
     return case.__name__, ours.iterations, seconds, count, theirs, theirs / seconds
 
 

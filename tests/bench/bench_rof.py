@@ -13,6 +13,7 @@ from skimage import data, io
 from skimage.restoration import denoise_tv_chambolle
 
 import proxlang
+from proxlang import backends, problems
 from tests.bench import peers
 from tests.bench.harness import best_times, peak_bytes
 
@@ -92,7 +93,7 @@ def beside_peers(report, f):
         report.target(f"scikit-image over {name}", times["scikit-image"] / times[name], at_least=100)
         report.target(f"PyProximal over {name}", times["PyProximal"] / times[name], at_least=50)
         report.target(f"jax over {name}", times["by hand under jax.jit"] / times[name], at_least=1)
-    report.target("ours over rof_by_hand.py at equal iterations", times["proxlang"] / times["equal"], at_most=1.4)
+    report.target("ours over rof_by_hand.py at equal iterations", times["proxlang"] / times["equal"], at_most=1.15)
     report.target("one thread over two, whole solve", times["one thread"] / times["proxlang"], at_least=1.6)
 
 
@@ -114,6 +115,15 @@ def by_size(report, f):
     report.target("cost a pixel, 4096 over 512", cost["4096 x 4096"] / cost["512 x 512"], at_most=1.3)
 
 
+def small(report, f):
+    rof, corner = proxlang.load("rof"), f[240:272, 240:272].copy()
+    rof.bind(f=corner).solve()
+    theirs = {"scikit-image": lambda: denoise_tv_chambolle(corner, LAM, eps=0, max_num_iter=100)}
+    times = best_times({"ours": lambda: rof.bind(f=corner).solve()} | theirs, 50)
+    report.table(("32 x 32: bind and solve, ms", "100 iterations of scikit-image"), [[1e3 * t for t in times.values()]])
+    report.target("scikit-image over ours at 32 x 32", times["scikit-image"] / times["ours"], at_least=5)
+
+
 def memory(report):
     setup = "import numpy, proxlang\nf = numpy.random.default_rng(0).random((4096, 4096), 'float32')\n"
     setup += "rof = proxlang.load('rof')\nrof.bind(f=f[:99, :99]).solve()"
@@ -122,8 +132,8 @@ def memory(report):
 
 def start_up(report):
     """The picture is so small that the solve takes no time."""
-    for folder in ("", "backends", "problems"):  # as installing a wheel does
-        compileall.compile_dir(Path(proxlang.__file__).parent / folder, quiet=1)
+    for package in (proxlang, backends, problems):  # as installing a wheel does
+        compileall.compile_dir(Path(package.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         io.imsave(Path(folder, "in.png"), data.camera()[::16, ::16])
 
@@ -144,6 +154,7 @@ def run(report):
     warnings.simplefilter("ignore", proxlang.ProxWarning)
     f = peers.noisy(peers.camera())
     by_size(report, f)
+    small(report, f)
     memory(report)
     start_up(report)
     peers.needs("jax", "pyproximal")

@@ -16,8 +16,8 @@ def needs(*packages):
         raise Skipped(f"{', '.join(missing)} must be installed")
 
 
-def rof_by_hand():
-    spec = importlib.util.spec_from_file_location("rof_by_hand", shared_folder() / "rof_by_hand.py")
+def by_hand(name):
+    spec = importlib.util.spec_from_file_location(f"{name}_by_hand", shared_folder() / f"{name}_by_hand.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
@@ -25,6 +25,14 @@ def rof_by_hand():
 
 def camera():
     return data.camera() / 255
+
+
+def rof_by_hand():
+    return by_hand("rof")
+
+
+def astronaut():
+    return data.astronaut().mean(axis=2) / 255
 
 
 def noisy(clean, sigma=0.1):

@@ -11,7 +11,6 @@ import numpy as np
 
 from proxlang.engines.saddle.balance import Scales
 from proxlang.engines.saddle.iteration import schedule
-from proxlang.engines.saddle.measure import Measure
 from proxlang.engines.saddle.methods import Method
 from proxlang.engines.saddle.metric import Metric, analyse
 from proxlang.engines.saddle.penalties import Penalties
@@ -27,11 +26,12 @@ from proxlang.kernel.form import Step
 from proxlang.run.checkpoint import carried
 from proxlang.split.saddle import Saddle
 
+SHORTEST_EPOCH, EPOCH_GROWTH = 4, 1.4  # longer epochs adapt too late, shorter ones measure the oscillation
 OVERSHOOT = 0.8  # it converges below 1; from 0.7 to 0.9 the iterations hardly differ
-LOOSE = 8.0  # it is calibrated again once the correction of a term is this much larger than it was then
 # Together they span the eigenvalues of a Laplacian on a large picture; a faster decay leaves bands uncleared.
 POLISH_STEPS, POLISH_DECAY = 20, 2.3
-BLOW_UP = 1e3  # an error that grows by this shows that the calibration has missed an eigenvalue
+LOOSE = 8.0  # the metric is calibrated again once the correction of a term is this much larger than it was then
+BLOW_UP = 20.0  # duals that go this much further than in an earlier epoch show that it has missed an eigenvalue
 
 
 def _operator_inputs(saddle: Saddle) -> set[str]:
@@ -44,12 +44,13 @@ def _operator_inputs(saddle: Saddle) -> set[str]:
 class Admm(Method):
     description = "ADMM, over-relaxed, with a transform for its linear step and penalties that set themselves"
     can_polish = True
-    remembered = ("age", "epoch_began", "epoch_ends", "excess", "least_error")
+    remembered = ("age", "epoch_began", "epoch_ends", "excess", "caution", "least_moved")
 
     def __init__(self, session: Session, scales: Scales) -> None:
         self.session, self.scales = session, scales
         self.age, self.epoch_began, self.epoch_ends = 0, 0, 1
-        self.least_error = math.inf
+        self.least_moved = math.inf  # in one epoch, by the duals of the terms in doubt
+        self.caution = 1.0  # a factor on the measured excess
         for block in session.plan.primals.values():
             session.put(block.twin("free"), session.get(block, planar=True))
         self._analyse()
@@ -80,9 +81,11 @@ class Admm(Method):
 
     def restore(self, numbers: Mapping[str, Any]) -> None:
         self._follow_inputs()
+        numbers = dict(numbers)
+        penalties, reference = numbers.pop("penalties", None), numbers.pop("reference", None)
         super().restore(numbers)
-        if "penalties" in numbers:
-            self.penalties.values, self._reference = np.array(numbers["penalties"]), np.array(numbers["reference"])
+        if penalties is not None:
+            self.penalties.values, self._reference = np.array(penalties), np.array(reference)
         else:  # the first release kept no gradient
             self.session.run(self._kernels.refresh)
         self._is_set = False
@@ -105,7 +108,7 @@ class Admm(Method):
             self._analyse()
             self.penalties.take(earlier)
         self.penalties.read_curvatures()
-        self._evaluate, self._is_set = new, False
+        self._evaluate, self._is_set, self.least_moved = new, False, math.inf
         return True
 
     def rows(self, count: int) -> Array:
@@ -122,19 +125,25 @@ class Admm(Method):
         metric, terms = self.metric, [k for k in range(len(self.session.plan.duals)) if k not in self._structure.solved]
         if not metric.in_doubt:
             return values
-        if (
-            not self.excess
-            or (metric.corrected(values, self._reference, self.excess) > LOOSE * self.excess * values)[terms].any()
-        ):
+        is_loose = metric.corrected(values, self._reference, self.excess) > LOOSE * self.excess * values
+        if not self.excess or is_loose[terms].any():
             self._reference = self.penalties.at(self.epoch_began)
             self.excess = metric.excess(self._reference)
-        return metric.corrected(values, self._reference, self.excess)
+        return metric.corrected(values, self._reference, self.caution * self.excess)
+
+    def _end_epoch(self) -> None:
+        moved = float(np.linalg.norm(self.penalties.adapt(self.age)[self.metric.in_doubt]))
+        if moved > BLOW_UP * self.least_moved:
+            self.caution, self.least_moved = 2 * self.caution, moved
+        elif moved and self.age > 1:
+            self.least_moved = min(self.least_moved, moved)
+        self.epoch_began, self.epoch_ends = self.age, max(self.age + SHORTEST_EPOCH, round(EPOCH_GROWTH * self.age))
+        self._is_set = False
 
     def run(self, rows: Array) -> None:
         while len(rows):
             if self.age == self.epoch_ends:
-                self.epoch_began, self.epoch_ends = self.age, self.penalties.end_epoch(self.age)
-                self._is_set = False
+                self._end_epoch()
             if not self._is_set:
                 self._set_penalties(self.penalties.at(self.epoch_began))
                 self._is_set = True
@@ -172,16 +181,12 @@ class Admm(Method):
     def settle(self) -> None:
         self.session.run(self._kernels.settle)
 
-    def observe(self, iterations: int, error: float, measure: Measure | None) -> None:
-        if self.metric.in_doubt and BLOW_UP * self.least_error < error:
-            self.excess, self.least_error, self._is_set = 2 * self.excess, math.inf, False
-        self.least_error = min(self.least_error, error)
-
 
 class Fourier(Admm):
     """Its name where the transform solves a square exactly."""
 
     description = "ADMM, over-relaxed, with squares solved exactly by a transform, and penalties that set themselves"
+    retired = ("restarted_at", "error_at_restart")
 
     @property
     def carried(self) -> list[Field]:

@@ -19,7 +19,7 @@ from proxlang.graph.axes import Array
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Step
-from proxlang.run.checkpoint import carried
+from proxlang.run.checkpoint import carried, named_state, restore_named
 
 # The rules for restarts are those of PDLP (Applegate et al. 2021); the numbers were tuned on the bundled models.
 LONGEST_EPOCH = 0.18  # restart once this share of all iterations has passed since the last restart,
@@ -40,6 +40,7 @@ class Method:
     description: ClassVar[str]
     variant: ClassVar[Variant] = Variant()
     spacing: ClassVar[float] = 0.25  # the longest stretch between tests, as a share of the iterations so far
+    retired: ClassVar[tuple[str, ...]] = ()  # what the first release remembered besides
     can_polish: ClassVar[bool] = False
     remembered: ClassVar[tuple[str, ...]] = ()  # the attributes that a checkpoint holds, under these names
 
@@ -60,12 +61,11 @@ class Method:
 
     def numbers(self) -> dict[str, Any]:
         """Its counters and step lengths, for a checkpoint."""
-        return {name: getattr(self, name) for name in self.remembered}
+        return named_state(self, {name: name for name in self.remembered})
 
     def restore(self, numbers: Mapping[str, Any]) -> None:
         numbers = {FIRST_NAMES.get(name, name): value for name, value in numbers.items()}
-        for name in set(self.remembered) & set(numbers):
-            setattr(self, name, numbers[name])
+        restore_named(self, {name: name for name in self.remembered}, numbers, self.retired)
         self.rows(0)  # which brings the kernels' own data up to date
 
     def run(self, rows: Array) -> None:
@@ -87,10 +87,6 @@ class Method:
     def warm_step(self) -> float | Array:
         """What a warm start takes over: how far an accelerated step has shrunk, or the penalties of ADMM."""
         return 1.0
-
-    @property
-    def pace(self) -> float | Array:
-        return self.warm_step
 
     def resume(self, warm_step: Array | None) -> None:
         """Takes over the `warm_step` of an earlier run."""

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,6 +40,7 @@ FITS = {
     "near": "the nearest diagonal to KᵀK is the metric, enlarged for the border by a measured factor",
     "probed": "a diagonal measured by probing KᵀK is the metric",
 }
+_analysed: WeakKeyDictionary[Evaluator, dict[Saddle, tuple[Structure, list[Symbol]]]] = WeakKeyDictionary()
 
 
 def is_square(term: Term) -> bool:
@@ -46,6 +48,14 @@ def is_square(term: Term) -> bool:
 
 
 def analyse(saddle: Saddle, evaluate: Evaluator) -> tuple[Structure, list[Symbol]]:
+    """It is kept with the data, since the choice of the method, the method and the certificate all ask."""
+    known = _analysed.setdefault(evaluate, {})
+    if saddle not in known:
+        known[saddle] = _analyse(saddle, evaluate)
+    return known[saddle]
+
+
+def _analyse(saddle: Saddle, evaluate: Evaluator) -> tuple[Structure, list[Symbol]]:
     symbols = [symbol_of(basis_of(saddle), k, evaluate) for k in range(len(saddle.duals))]
     solved = (
         k

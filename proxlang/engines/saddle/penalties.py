@@ -29,7 +29,6 @@ from proxlang.kernel.form import Store, Total
 from proxlang.split.layout import Block
 
 # These were tuned on deblurring, TV-L1, inpainting, TGV, Poisson deconvolution and tomography together.
-SHORTEST_EPOCH, EPOCH_GROWTH = 4, 1.4
 BIAS = 1.3  # on the measured ratio, which runs low while the unknowns are still far off
 GAIN = 0.5  # the share of the measured change, in logarithms, that an epoch makes; more oscillates
 # Of its curvature, for a square that is not in H. Its dual then forgets in some twenty iterations.
@@ -134,8 +133,8 @@ class Penalties:
                 sums[k] += value
         return np.sqrt(duals), np.sqrt(images)
 
-    def end_epoch(self, age: int) -> int:
-        """Returns the age at which the next ends. The first, of one iteration, only marks where the run stands."""
+    def adapt(self, age: int) -> Array:
+        """Ends an epoch, and returns how far each dual went. The first, of one iteration, only marks the start."""
         duals, images = self._distances()
         for k in self._measured if age > 1 else ():
             if duals[k] == 0:
@@ -143,4 +142,4 @@ class Penalties:
             elif math.isfinite(duals[k] + images[k]):
                 change = math.log(BIAS * duals[k] / (images[k] * self.values[k])) if images[k] else LARGEST_CHANGE
                 self.values[k] *= math.exp(GAIN * np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE))
-        return max(age + SHORTEST_EPOCH, round(EPOCH_GROWTH * age))
+        return duals

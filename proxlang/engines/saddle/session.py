@@ -22,7 +22,6 @@ from proxlang.kernel.form import HostStep, Step
 from proxlang.kernel.transform import Transform
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
-from proxlang.run.precision import OutOfRange as OutOfRange
 from proxlang.run.precision import check_range, rounded_down, rounded_up
 from proxlang.split.data import Role, Slot
 from proxlang.split.layout import Block, Component
