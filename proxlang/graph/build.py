@@ -14,6 +14,7 @@ from proxlang.graph.call import FUNCTIONS, Call, axis_of, whole_number
 from proxlang.graph.complex import IMAGINARY_UNIT
 from proxlang.graph.energy import Constraint, Declaration, Domain, Energy, Relaxation, Variable
 from proxlang.graph.node import Node, walk
+from proxlang.graph.spellings import PEERS
 from proxlang.syntax import tree
 
 MAX_DEPTH = 100
@@ -317,6 +318,7 @@ class Builder:
             if name in self._functions:
                 raise syntax.span.error(f"a function can call only those defined above it, and '{name}' is not")
             hint = f"; for a product write {name} * (...)" if name in self._values else ""
+            hint = f"; write {PEERS[name.lower()]}" if name.lower() in PEERS and not hint else hint
             hint = hint or suggestion(name, [*FUNCTIONS, *self._functions])
             raise syntax.function.span.error(f"unknown function '{name}'{hint}")
         call = Call(syntax, self, FUNCTIONS[name].signature)

@@ -55,10 +55,14 @@ def _mean(call: Call) -> Node:
 @function("norm(e, axes..., p = 2)", REDUCTIONS)
 def _norm(call: Call) -> Node:
     """Euclidean, over all axes that are not grid axes, or over those named. `p = 1` sums the absolute values and
-    `p = inf` takes the largest."""
-    operand = call.value()
+    `p = inf` takes the largest. `norm(e, 1)` is short for `norm(e, p = 1)`."""
+    operand, last = call.value(), call.positional[-1:]
+    is_number = bool(last) and (isinstance(last[0], tree.Number) or last[0].span.text == "inf")
+    if is_number and last[0].span.text not in call.scope.axes:
+        p = ops.literal(call.scope.expression(call.positional.pop()))
+    else:
+        p = ops.literal(call.value("p")) if "p" in call.keywords else 2
     axes = call.axes(operand, without(operand.axes, call.scope.grid))
-    p = ops.literal(call.value("p")) if "p" in call.keywords else 2
     if p == 2 and axes:
         return ops.Norm(axes)(operand)
     if p not in (1, 2, math.inf):
