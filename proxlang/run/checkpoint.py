@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeAlias
 from proxlang.backends.base import Workspace
 from proxlang.errors import InputError, ProxWarning
 from proxlang.io.checkpoints import check_checkpoint_path, read_checkpoint, write_checkpoint
-from proxlang.io.reading import cause_of
+from proxlang.io.complaints import cause_of
 from proxlang.kernel.expr import Field
 from proxlang.kernel.form import Step
 from proxlang.run.monitor import Monitor
