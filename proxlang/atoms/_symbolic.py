@@ -2,10 +2,12 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import sympy
 
 from proxlang.atoms._effort import limited_effort
@@ -13,27 +15,45 @@ from proxlang.atoms.base import Known, Match, Piece, Requirement, Traits
 from proxlang.atoms.each import Each, Radial
 from proxlang.atoms.smooth import Smooth
 from proxlang.graph import ops
+from proxlang.graph.axes import Array
 from proxlang.graph.node import Node
 from proxlang.kernel import expr
 from proxlang.kernel.expr import Expr
 
 LARGEST_POWER = 64
+REACH_DIGITS = 80  # binary ones, on either side of 1
 
 
 def to_kernel(formula: Any, values: dict[Any, Expr]) -> Expr:
     """A sympy formula as a kernel expression, given one for each of its symbols."""
-    if formula in values:
-        return values[formula]
-    if formula.is_number:
-        return expr.lift(float(formula))
-    args = [to_kernel(arg, values) for arg in formula.args]
+    mantissa, exponent = _scaled(formula, values)
+    return (
+        mantissa if exponent is expr.ZERO else expr.where(expr.equal(mantissa, 0.0), 0.0, mantissa * expr.exp(exponent))
+    )
+
+
+def _scaled(formula: Any, values: dict[Any, Expr]) -> tuple[Expr, Expr]:
+    """It is `m * exp(e)`. Kept apart, exponentials that a logarithm or a ratio will tame do not overflow on the way."""
+    if formula in values or formula.is_number:
+        return values[formula] if formula in values else expr.lift(float(formula)), expr.ZERO
+    if isinstance(formula, sympy.exp):
+        return expr.ONE, to_kernel(formula.args[0], values)
+    mantissas, exponents = zip(*(_scaled(arg, values) for arg in formula.args), strict=True)
     if formula.is_Add:
-        return expr.add_up(args)
+        top = expr.fold("max", exponents)
+        return expr.add_up(
+            m if e is top else m * expr.exp(e - top) for m, e in zip(mantissas, exponents, strict=True)
+        ), top
     if formula.is_Mul:
-        return functools.reduce(lambda a, b: a * b, args)
+        return functools.reduce(operator.mul, mantissas), expr.add_up(exponents)
     if formula.is_Pow:
-        return _power(args[0], formula.exp, args[1])
-    return abs(args[0]) if isinstance(formula, sympy.Abs) else expr.call(type(formula).__name__, args[0])  # type: ignore[arg-type]
+        power = to_kernel(formula.exp, values)
+        return _power(mantissas[0], formula.exp, power), power * exponents[0]
+    if isinstance(formula, sympy.log):
+        return expr.log(mantissas[0]) + exponents[0], expr.ZERO
+    if isinstance(formula, sympy.Abs):
+        return abs(mantissas[0]), exponents[0]
+    return expr.call(type(formula).__name__, to_kernel(formula.args[0], values)), expr.ZERO  # type: ignore[arg-type]
 
 
 def _power(base: Expr, exponent: Any, value: Expr) -> Expr:
@@ -53,7 +73,8 @@ class Written(Smooth):
     at_zero: Any = field(default=None)  # the limit there, on a half line
 
     def describe(self) -> Traits:
-        return Traits(half_line=self.half_line, absorbable=False, costly=True)
+        nonnegative = bool(self.formulas[0].is_nonnegative)
+        return Traits(half_line=self.half_line, absorbable=False, nonnegative=nonnegative, costly=True)
 
     def _at(self, formula: Any, z: Expr, k: Known) -> Expr:
         return to_kernel(formula, dict(zip(self.symbols, (z, *k), strict=True)))
@@ -73,6 +94,19 @@ class Written(Smooth):
             return super().prox(v, step, k)
         root = (v - step * self.slope(expr.ZERO, k)) / (1 + step * self.curvature(v, k))
         return expr.maximum(root, 0.0) if self.half_line else root
+
+    def reach(self, rise: float, k: Sequence[Array]) -> float:
+        """Beyond a point at which it has risen so far above an inner one, a convex function only rises further."""
+        if sum(bool(own.ndim) for own in k) > 1:  # their axes may differ
+            return math.inf
+        f = sympy.lambdify(self.symbols, self.formulas[0], "numpy")
+        with np.errstate(all="ignore"):
+            for x in 2.0 ** np.arange(-REACH_DIGITS, REACH_DIGITS):
+                inner = f(x / 2 if self.half_line else np.float64(0), *k)
+                ends = (f(end, *k) for end in ((x,) if self.half_line else (x, -x)))
+                if all(np.all(end - inner > rise + 1e-9 * np.abs(inner)) for end in ends):
+                    return 2 * float(x)  # twice the largest of concave functions is above a concave one
+        return math.inf
 
     def formula(self, z: str, k: Sequence[str]) -> str:
         given = "".join(f", {symbol} = {value}" for symbol, value in zip(self.symbols[1:], k, strict=True))

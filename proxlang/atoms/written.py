@@ -1,11 +1,12 @@
 """Any smooth function of one affine expression or norm that the user writes out: finding its argument."""
 
+from collections import Counter
 from dataclasses import replace
 
 from proxlang.atoms.base import Match
 from proxlang.atoms.norms import as_euclidean
 from proxlang.graph import ops
-from proxlang.graph.node import Node
+from proxlang.graph.node import Node, rewriter, walk
 
 MOST_PARTS = 60  # sympy's time grows steeply with the size of a formula
 SMOOTH = (ops.SQRT, ops.EXP, ops.LOG, ops.Ufunc("sin"), ops.Ufunc("cos"))
@@ -28,13 +29,27 @@ def _arguments(root: Node, through_affine: bool) -> set[Node]:
     return set() if pending else found
 
 
-def recognise_written(node: Node) -> Match | None:
+def _signed_addends(node: Node, sign: int = 1) -> Counter[tuple[Node, int]]:
+    if isinstance(node.op, ops.Add | ops.Neg):
+        inner = -sign if isinstance(node.op, ops.Neg) else sign
+        return sum((_signed_addends(arg, inner) for arg in node.args), Counter())
+    return Counter([(node, sign)])
+
+
+def _one_argument(root: Node, through_affine: bool) -> tuple[Node, Node] | None:
+    """The node and its only argument. `f - u` beside `u - f` is read as its negative, so the data stays a shift."""
+    found = _arguments(root, through_affine)
+    kept, *others = [node for node in walk([root]) if node in found] or [root]
+    if kept == root or any(_signed_addends(other, -1) != _signed_addends(kept) for other in others):
+        return None
+    if any(other.axes != kept.axes for other in others):
+        return None
+    return rewriter(lambda node: ops.Neg()(kept) if node in others else node if node == kept else None)(root), kept
+
+
+def recognise_written(written: Node) -> Match | None:
     """None unless sympy shows the function to be convex or concave."""
-    for through_affine in (False, True):
-        arguments = _arguments(node, through_affine)
-        if len(arguments) != 1 or node in arguments:
-            continue
-        (argument,) = arguments
+    for node, argument in filter(None, (_one_argument(written, through_affine) for through_affine in (False, True))):
         norm = None if argument.affine else as_euclidean(argument)
         if not argument.affine and (norm is None or not all(piece.node.affine for piece in norm.pieces)):
             continue

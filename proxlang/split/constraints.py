@@ -10,9 +10,10 @@ from proxlang.graph import ops
 from proxlang.graph.axes import Axes, without
 from proxlang.graph.energy import Constraint, Variable
 from proxlang.graph.node import Node
+from proxlang.graph.terms import peel
 from proxlang.split.affine import Pointwise, pointwise
 from proxlang.split.saddle import Check, Term, dual_of
-from proxlang.split.terms import Terms, make_term, peel
+from proxlang.split.terms import Terms, make_term
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 
 from proxlang.atoms.base import RULES, Match, Piece, Requirement
@@ -13,29 +12,18 @@ from proxlang.atoms.sets import Epigraph
 from proxlang.atoms.written import recognise_written
 from proxlang.errors import ModelError
 from proxlang.graph import ops
-from proxlang.graph.axes import Axes, without
+from proxlang.graph.axes import Axes
 from proxlang.graph.energy import Variable
 from proxlang.graph.node import Node
+from proxlang.graph.terms import MOST_PARTS, addends, peel
 from proxlang.operators.summation import pick_as_sum
 from proxlang.split.curvature import signs_that_keep_nonnegative, why_not
 from proxlang.split.saddle import Check, Term
-
-MOST_PARTS = 20_000
 
 
 def make_term(match: Match, axes: Axes, weight: Node = ops.ONE) -> Term:
     pieces = tuple(replace(piece, node=ops.broadcast(piece.node, (*axes, *piece.group))) for piece in match.pieces)
     return Term(match.atom, pieces, axes, weight, match.parameters)
-
-
-def peel(node: Node) -> tuple[Node, Node]:
-    """A node as a data factor and the rest."""
-    data, parts = ops.factors(node)
-    if len(parts) == 1:
-        return data, parts[0]
-    if data == ops.ONE:
-        return data, node
-    return data, functools.reduce(ops.mul, parts).written_at(node.span)
 
 
 def _rewritten(node: Node) -> Node | None:
@@ -85,23 +73,17 @@ class Terms:
 
     def add(self, node: Node, weight: Node, axes: Axes) -> None:
         """Adds the sum over `axes` of `weight * node`."""
-        self._count(node)
-        weight = ops.total(weight, without(axes, node.axes))
-        data, core = peel(node) if node.unknowns else (node, ops.ONE)
-        if not node.unknowns:
-            self.constants.append(ops.total(ops.mul(weight, node), node.axes))
-        elif isinstance(node.op, ops.Add):
-            self._add_each(node, weight)
-        elif isinstance(node.op, ops.Sum):
-            self.add(node.args[0], weight, node.args[0].axes)
-        elif core != node or isinstance(node.op, ops.Broadcast):
-            self.add(node.args[0] if core == node else core, ops.mul(weight, data), node.axes)
-        elif node.affine:
-            self.linear.append((node, weight))
-        elif (simpler := _rewritten(node)) is not None:
-            self.add(simpler, weight, node.axes)
-        else:
-            self._add_match(self.read(node), node, weight)
+        # A sum is opened here, since it may have to be read as one function after all.
+        for part in addends(node, weight, axes, whole=lambda part: isinstance(part.op, ops.Add), rewrite=_rewritten):
+            self._count(part.node)
+            if not part.node.unknowns:
+                self.constants.append(part.total)
+            elif isinstance(part.node.op, ops.Add):
+                self._add_each(part.node, part.weight)
+            elif part.node.affine:
+                self.linear.append((part.node, part.weight))
+            else:
+                self._add_match(self.read(part.node), part.node, part.weight)
 
     def _add_each(self, node: Node, weight: Node) -> None:
         lists: list[list] = [self.atoms, self.sets, self.linear, self.constants, self.checks, self.nonnegative]  # type: ignore[type-arg]

@@ -5,6 +5,9 @@ import proxlang
 
 HEAD = "grid y, x\ninput f[y, x, c]\nparam lam = 0.1\nvar u[y, x, c]\n"
 F = np.random.default_rng(0).random((5, 6, 2))
+CONCAVE = "this term is not convex: it curves downwards"
+NO_RULE = "cannot be shown to be convex, neither by the rules of composition nor by its second derivative"
+ONE_SIDE = "it is convex only where u is at least 0, and the bounds of the unknown do not ensure that"
 
 
 def bound(text, **inputs):
@@ -50,21 +53,21 @@ def test_pointwise_terms_join_the_primal_step(text, duals):
     [
         ("u * shift(u, x = 1)", r"5:14: u \* shift\(u, x = 1\) cannot be shown to be convex: it multiplies unknowns"),
         ("sin(u)", r"sin\(u\) cannot be shown to be convex"),
-        ("u^4 - u^2", "not convex"),
-        ("-abs(u)", "not convex"),
-        ("sqrt(abs(u))", "convex"),
-        ("-sqrt(u^2)", "not convex"),
-        ("1 / u^2", "convex"),
-        ("-log(u^2)", "convex"),
+        ("u^4 - u^2", r"5:20: u\^2: " + CONCAVE),
+        ("-abs(u)", r"abs\(u\): " + CONCAVE),
+        ("sqrt(abs(u))", r"sqrt\(abs\(u\)\) " + NO_RULE),
+        ("-sqrt(u^2)", r"sqrt\(u\^2\): " + CONCAVE),
+        ("1 / u^2", r"1 / u\^2: " + ONE_SIDE),
+        ("-log(u^2)", r"log\(u\^2\): " + ONE_SIDE),
         ("u^3", "convex only where u is at least 0"),
         ("1 / u", "convex only where u is at least 0"),
-        ("min(u^2, 1)", "not convex"),
+        ("min(u^2, 1)", r"min\(u\^2, 1\): " + CONCAVE),
         ("abs(u^2 - 1)", "cannot be shown to be convex"),
-        ("(abs(u) - 1)^2", "convex"),
+        ("(abs(u) - 1)^2", r"\(abs\(u\) - 1\)\^2 " + NO_RULE),
         ("nonzero(u)", "it tests an unknown"),
         ("abs(sample(f, y, x + u[c = 0]))", "needs a 'relax' line"),
-        ("abs(grad(abs(u)))", "convex|cannot be split"),
-        ("abs(u)^lam", "convex"),
+        ("abs(grad(abs(u)))", r"cannot be split: an operator acts on abs\(u\), which is not linear"),
+        ("abs(u)^lam", r"only where \(lam - 1\) is at least 0; the value is -0.9, with lam = 0.1"),
     ],
 )
 def test_what_is_not_convex_is_named(term, message):
@@ -89,7 +92,7 @@ def test_what_is_not_convex_is_named(term, message):
         ("minimize sum(huber(u, lam))", {"lam": -1}, "threshold of huber"),
         ("minimize sum(kl(u, -f))", {}, "counts of kl"),
         ("minimize 0\nsubject to u^2 == 1", {}, "an equality must be linear"),
-        ("minimize 0\nsubject to norm(u) >= 1", {}, "not convex"),
+        ("minimize 0\nsubject to norm(u) >= 1", {}, CONCAVE),
     ],
 )
 def test_data_or_constraints_that_break_convexity_are_refused_by_bind(text, inputs, message):
