@@ -19,7 +19,7 @@ def signs_that_keep_nonnegative(node: Node, depth: int = 8) -> list[Node] | None
     parts = [signs_that_keep_nonnegative(arg, depth - 1) for arg in node.args] if depth else [None]
     known = [part for part in parts if part is not None]
     if node.op == ops.MAX:
-        return min(known, key=len, default=None)
+        return min(known, key=lambda own: (any((ops.literal(sign) or 0) < 0 for sign in own), len(own)), default=None)
     if isinstance(node.op, ops.Add | ops.Mul | ops.Div | ops.Sum | ops.Largest) and len(known) == len(parts):
         return [sign for part in known for sign in part]
     return None

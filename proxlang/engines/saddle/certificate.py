@@ -24,6 +24,7 @@ from proxlang.atoms.sets import Epigraph
 from proxlang.engines.saddle.iteration import Coordinate, coefficients, coordinates, linear_seeds
 from proxlang.engines.saddle.pivots import Pivot, choose_pivots, resting_dual
 from proxlang.engines.saddle.plan import Group, Plan, read
+from proxlang.engines.saddle.stepsizes import entry_scales
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes
 from proxlang.kernel import expr as k
@@ -38,6 +39,7 @@ from proxlang.split.layout import Block
 from proxlang.split.taps import Entry
 
 SHRINK, ROUNDING = Field("shrink", (), "float64"), Field("rounding", (), "float64")
+CANCELS = Field("cancels", (), "float64")  # 1 if duals within ROUNDING are known to put no force on the free entries
 MAXIMA = ("violation", "relative", "size", "highest", "lowest", "overshoot", "left_force", "left_share")
 NEAR_TRAVEL = 4  # an end is also near if it is within so many times the way that the unknown has come from its level
 
@@ -68,7 +70,8 @@ class Certificate:
     left_cost           what all such forces could gain within the ranges; `left_moment` is their sum times |values|
     overshoot           the share by which the duals must shrink to be rid of the excess
     slack, residual     the excess times the unknowns, and its square; `force` is the square of what should cancel
-    violation K         of a restricted term; `relative K` and the `size K` of its argument are in units of the unknowns
+    violation K         of a restricted term; `relative K` and its argument's `size K` are in units of the unknowns,
+                        `plain` or with each entry `scaled` as the steps have it
     penalty             the violations times their multipliers
     highest, lowest     of each unknown that is constrained, the second with its sign turned
     """
@@ -94,7 +97,7 @@ def _all_equal(a: Vector, b: Vector) -> Expr:
 class _Builder:
     def __init__(self, plan: Plan, strict: frozenset[str], bounded: frozenset[str], is_repaired: bool) -> None:
         out = self.out = plan.steps("check", "float64")
-        self.plan, self.strict, self.bounded = plan, strict, bounded
+        self.plan, self.strict, self.bounded, self.is_repaired = plan, strict, bounded, is_repaired
         self.unknowns = coordinates(plan, out)
         self.point = {entry: self._snapped(u) for entry, u in self.unknowns.items()}
         self.parts: dict[tuple[Axes, str], list[Expr]] = defaultdict(list)
@@ -102,7 +105,9 @@ class _Builder:
         values = {(u.block, tuple(sorted(u.at.items()))): self.point[entry] for entry, u in self.unknowns.items()}
         self.forward = Forward(out, lambda name, at: values[plan.primals[name], tuple(sorted(at.items()))])
         self.extent = Forward(out, lambda name, at: abs(plan.primals[name].field(at).at()), absolute=True)
-        self.row_sum = Forward(out, lambda name, at: ONE, absolute=True)
+        self.row_sums = {"plain": Forward(out, lambda name, at: ONE, absolute=True)}
+        if factors := dict(zip(plan.primals, entry_scales(plan), strict=False)):
+            self.row_sums["scaled"] = Forward(out, lambda name, at: factors[name].field(at).at(), absolute=True)
         resting = [resting_dual(plan.saddle, term) for term in plan.saddle.duals]
         cancelled, self.linear = {found[0] for found in resting if found}, linear_seeds(plan, out)
         self.fixed = adjoint(out, [seed for seed in self.linear if seed[0] not in cancelled])
@@ -229,9 +234,10 @@ class _Builder:
             extent = group.vector(lambda member: self.extent(member.node, member.at))
             size = fold("max", [extent.map(lambda a, b: maximum(a, abs(b)), offsets).reduce("max"), *map(abs, known)])
             size = where(known[0] > 0, known[0], size) if atom.describe().has_radius else size
-            row = group.vector(lambda member: self.row_sum(member.node, member.at)).reduce("max")
-            self.count(space, f"relative {label}", where(violation > 0, violation / row, 0.0))
-            self.count(space, f"size {label}", where(row > 0, size / row, 0.0))
+            for units, row_sum in self.row_sums.items():
+                row = Vector(tuple(row_sum(member.node, member.at) for member in group.members), z.loops).reduce("max")
+                self.count(space, f"relative {label} {units}", where(violation > 0, violation / row, 0.0))
+                self.count(space, f"size {label} {units}", where(row > 0, size / row, 0.0))
             self.count(space, "penalty", violation * y.norm())
 
     def absorbed(self, group: Group, forces: dict[Entry, Expr], sizes: Mapping[Entry, Expr], label: int) -> Expr:
@@ -300,6 +306,8 @@ class _Builder:
         if name in self.bounded:
             return
         doubt = where(is_sure, 0.0, doubt)
+        if self.is_repaired:
+            flat &= ~((CANCELS.at() > 0) & (u.high - u.low >= INF) & equal(u.low, -u.high))
         up = where(flat & (u.high > best), maximum(force + doubt, 0.0), 0.0)
         down = where(flat & (u.low < best), maximum(doubt - force, 0.0), 0.0)
         gains = where(up > 0, up * (u.high - best), 0.0) + where(down > 0, down * (best - u.low), 0.0)

@@ -251,7 +251,12 @@ class ConvexSolver(Engine):
         self.bound, self.yardstick = None if is_stale else verdict.bound, verdict.yardstick
         self._why_no_bound = self._prover.reason or (NOT_CLOSED if error <= tol else TOO_EARLY)
         self._successor = successor(self.method_name, self.method, done, error, tol, verdict.crawling(), self.options)
-        return Standing(self._written[0], self.bound, error, needs_digits=not self._successor and verdict.stalled())
+        return Standing(
+            self._written[0],
+            self.bound,
+            error,
+            needs_digits=not self._successor and verdict.stalled(self.method.can_polish),
+        )
 
     def _size(self) -> int:
         return sum(math.prod(self.evaluate.sizes.whole(variable.axes)) for variable in self.energy.variables)

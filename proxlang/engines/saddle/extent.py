@@ -19,6 +19,7 @@ from __future__ import annotations
 import functools
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,11 +30,13 @@ from proxlang.engines.saddle.differences import (
     Row,
     as_difference,
     coefficient,
-    edges,
     is_pointwise,
     read_row,
 )
+from proxlang.engines.saddle.measure import Gauge
+from proxlang.engines.saddle.modes import Modes, are_few, components, gram, polynomials
 from proxlang.engines.saddle.normal import NormalEquations
+from proxlang.engines.saddle.pivots import choose_pivots, resting_dual
 from proxlang.engines.saddle.survey import Survey
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned
@@ -43,13 +46,11 @@ from proxlang.split.affine import offset
 from proxlang.split.saddle import Term
 from proxlang.split.taps import Entry
 
-MOST_MODES = 2500  # each costs a product with K^T W K, and all together an eigenvalue problem of a few seconds
-MOST_WORK = 3e7  # modes times unknowns
 FAINT = 1e-6  # of a term's largest weight; rows with less would only spoil its bound
 WIDEST_HELD = 1e6  # in spreads of the unknown; a wider range says less than the terms do
 WEIGHT_RANGE = 1e-3  # of the terms' bounds, so that an equality does not drown the others in step 3
 SAFETY = 1.01  # for the rounding of these small systems, whose condition is limited
-RAMP_PROJECTION = 4  # the 1-norm of the projection onto a constant and a ramp is at most this
+NEAREST_MASS = 1e3  # in spreads from the level; a lower end beyond that says less than the modes do
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,6 @@ class _Limits:
     length: float  # the 2-norm
 
 
-@dataclass(frozen=True)
-class _Modes:
-    """An entry is a combination of the columns of a sparse matrix, plus a rest with this 1-norm at most."""
-
-    basis: Any
-    rest: float
-
-
 class Extents:
     """`terms` are those that lie at most `budget` above their minima; G does so if `curved`."""
 
@@ -77,7 +70,8 @@ class Extents:
     ) -> None:
         self._system, self._evaluate, self._rounding = system, system.session.evaluate, rounding
         self._limits = {term: limits for term in terms if (limits := self._limits_of(term, budget))}
-        self._held = self._held_sizes(survey, budget if curved else math.inf)
+        self._survey, self._scales = survey, dict(zip(system.plan.primals, survey.primal_scales, strict=True))
+        self._held = self._held_sizes(budget if curved else math.inf)
         self._known = {e: float(self._held[part].sum()) for e, part in system.parts.items()}
         self._known = {entry: size for entry, size in self._known.items() if size < math.inf}
         self._rows = [row for term in self._limits for row in self._read(term)]
@@ -113,9 +107,9 @@ class Extents:
         length = math.sqrt(count * mean * largest) + math.sqrt(squared_shift)
         return _Limits(groups * mean + shift, count * mean + shift, length) if length < math.inf else None
 
-    def _held_sizes(self, survey: Survey, budget: float) -> Array:
+    def _held_sizes(self, budget: float) -> Array:
         """What each entry's range or own square allows."""
-        system, scales = self._system, dict(zip(self._system.plan.primals, survey.primal_scales, strict=True))
+        system, scales = self._system, self._scales
         if not any(
             ops.INF not in (p.high, ops.neg(p.low)) or self._evaluate.most(p.quadratic)
             for p in system.plan.saddle.primals
@@ -170,7 +164,8 @@ class Extents:
         system, (name, *others) = self._system, term.unknowns
         entries = [entry for entry in system.parts if name in entry.node.unknowns]
         low = system.plan.saddle.primal(name).low
-        if others or all(entry in self._known for entry in entries) or not self._evaluate.is_finite(low):
+        is_near = self._evaluate.least(low) >= self._survey.levels[name] - NEAREST_MASS * self._scales[name]
+        if others or all(entry in self._known for entry in entries) or not is_near:
             return
         if not (system.plan.saddle.taps.stages(piece.node for piece in term.pieces) and self._used(term).all()):
             return
@@ -219,55 +214,24 @@ class Extents:
                         norms[entry][difference] = min(size, norms[entry].get(difference, math.inf))
         return norms
 
-    def _polynomials(self, entry: Entry, norms: dict[Difference, float]) -> _Modes | None:
-        from scipy import sparse
-
-        factors, rest, amplification = [], 0.0, 1
-        for axis, length in zip(self._system.axes(entry), self._system.shape(entry), strict=True):
-            if (axis, 1) in norms:
-                factors.append(np.ones((length, 1)))
-                rest += amplification * length / 2 * norms[axis, 1]
-            elif (axis, 2) in norms and length > 2:
-                factors.append(np.vander(np.arange(length) - (length - 1) / 2, 2))
-                rest += amplification * (1 + RAMP_PROJECTION) * length**2 * norms[axis, 2]
-                amplification *= RAMP_PROJECTION
-            else:
-                factors.append(sparse.identity(length))
-        if math.prod(factor.shape[1] for factor in factors) > MOST_MODES:
-            return None
-        return _Modes(functools.reduce(sparse.kron, factors, sparse.identity(1)), rest)
-
-    def _components(self, entry: Entry, rows: list[Row], is_seen: Array) -> _Modes:
-        """Along a tree, no point is farther from the root of its set than the sum of all differences."""
-        from scipy import sparse
-        from scipy.sparse.csgraph import connected_components
-
-        shape, count = self._system.shape(entry), len(is_seen)
-        found = [(*pairs, row.bound) for row in rows if entry in row.coefficients and (pairs := edges(row, shape))]
-        ends = [np.concatenate([np.zeros(0, int), *(pairs[k] for pairs in found)]) for k in (0, 1)]
-        labels = connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (count, count)), False)[1]
-        names, columns = np.unique(labels[is_seen], return_inverse=True)
-        basis = sparse.coo_array((np.ones(len(columns)), (np.flatnonzero(is_seen), columns)), (count, len(names)))
-        return _Modes(basis, count * sum(bound / least for _, _, least, bound in found))
-
     @functools.cached_property
     def _through_modes(self) -> dict[Entry, float]:
         system, saddle, rows = self._system, self._system.plan.saddle, self._open_rows()
-        norms, modes = self._differences(rows), dict[Entry, _Modes]()
+        norms, modes = self._differences(rows), dict[Entry, Modes]()
         # Where an entry has no range, no square and no linear term, a mode that K does not see changes nothing.
         is_idle = np.isinf(self._held) & np.isinf(system.of_primals("low")) & np.isinf(system.of_primals("high"))
         is_idle &= system.of_primals("quadratic") == 0
         is_idle &= system.vector(lambda e: not any(e.node.unknowns <= node.unknowns for node, _ in saddle.linear)) > 0
         for entry, part in system.parts.items():
             if entry not in self._known and any(entry.node.unknowns <= term.unknowns for term in self._limits):
-                found = self._polynomials(entry, norms[entry])
-                if found is None or found.basis.shape[1] > 2 ** len(system.axes(entry)):
-                    other = self._components(entry, rows, ~is_idle[part] | (self._any_product(None)[part] > 0))
-                    found = found if found and found.basis.shape[1] < other.basis.shape[1] else other
-                if found.basis.shape[1] <= MOST_MODES:
+                found = polynomials(system.axes(entry), system.shape(entry), norms[entry])
+                if found.count > 2 ** len(system.axes(entry)):
+                    is_seen = ~is_idle[part] | (self._any_product(None)[part] > 0)
+                    own = [row for row in rows if entry in row.coefficients]
+                    found = min(components(own, is_seen.reshape(system.shape(entry))), found, key=lambda m: m.count)
+                if are_few(system, {entry: found}):
                     modes[entry] = found
-        count = sum(own.basis.shape[1] for own in modes.values())
-        if not modes or count > MOST_MODES or (count > 2**4 * len(modes) and count * system.size > MOST_WORK):
+        if not modes or not are_few(system, modes):
             return {}
         combination = self._combination(modes, is_idle)
         return {entry: own.rest + combination for entry, own in modes.items()}
@@ -282,10 +246,8 @@ class Extents:
         shape = self._evaluate.sizes.shape(term.axes)
         return np.broadcast_to(aligned(values, term.weight.axes, term.axes), shape) if values.ndim else values
 
-    def _combination(self, modes: dict[Entry, _Modes], is_idle: Array) -> float:
+    def _combination(self, modes: dict[Entry, Modes], is_idle: Array) -> float:
         """The most 1-norm of the modes' part: with `u = N c + e`, `N^T A N c = N^T A u - N^T A e`."""
-        from scipy import sparse
-
         system, covered = self._system, modes.keys() | self._known.keys()
         lost = {name for entry in system.parts if entry not in covered for name in entry.node.unknowns}
         bounds = {term: limits.length for term, limits in self._limits.items() if not term.unknowns & lost}
@@ -297,32 +259,35 @@ class Extents:
             self._on_term(r.term, self._used(r.term) / max(bounds[r.term], least) ** 2) if r.term in bounds else 0.0
             for r in system.rows
         ]
-        diagonal = is_held / max(sizes[-1], least) ** 2
-        blocks = [
-            modes[e].basis if e in modes else sparse.coo_array((math.prod(system.shape(e)), 0)) for e in system.parts
-        ]
-        basis = sparse.csc_array(sparse.block_diag(blocks))
         system.weigh(weights)
-        gram, largest, kept = np.zeros((basis.shape[1],) * 2), np.zeros(basis.shape[1]), []
-        for k in range(basis.shape[1]):
-            mode, own = np.zeros(system.size), slice(*basis.indptr[k : k + 2])
-            mode[basis.indices[own]] = basis.data[own]
-            image = system.product(mode) + diagonal * mode
-            gram[k], largest[k] = basis.T @ image, np.abs(image).max()
-            if not largest[k] and is_idle[mode != 0].all() and not self._any_product(mode).any():
-                system.weigh(weights)
-            elif not gram[k, k] > 0 or system.session.monitor.cut:
-                return math.inf
-            else:
-                kept.append(k)
-        if not kept:
-            return 0.0
-        basis, scales = basis[:, kept], 1 / np.sqrt(np.diag(gram)[kept])
-        majorant = basis.power(2).T @ (system.product(np.ones(system.size), absolute=True) + diagonal)
-        gram = gram[np.ix_(kept, kept)] * scales * scales[:, None]
-        smallest = np.linalg.eigvalsh(gram)[0] - 4 * self._rounding * (majorant @ scales**2 + len(kept))
-        if not smallest > 0:
+
+        def is_unseen(mode: Array) -> bool:
+            is_null = bool(is_idle[mode != 0].all()) and not self._any_product(mode).any()
+            system.weigh(weights)
+            return is_null
+
+        diagonal = is_held / max(sizes[-1], least) ** 2 if is_held.any() else np.zeros(())
+        if not (found := gram(system, modes, diagonal, self._rounding, is_unseen)):
             return math.inf
         rest = sum(self._known.values()) + sum(own.rest for own in modes.values())
-        coefficients = math.sqrt(len(sizes) / smallest) + np.linalg.norm(largest[kept] * scales) * rest / smallest
-        return float(SAFETY * coefficients * np.linalg.norm(abs(basis).sum(axis=0) * scales))
+        length = math.sqrt(len(sizes) / found.smallest) + np.linalg.norm(found.images) * rest / found.smallest
+        return float(SAFETY * length * np.linalg.norm(found.sizes))
+
+
+def proved_extents(
+    system: NormalEquations, survey: Survey, gauge: Gauge, floor: float | None, ceiling: float
+) -> Callable[[str], float]:
+    """`floor` is the bound from duals at rest."""
+    saddle, terms = system.plan.saddle, [rows.term for rows in system.rows]
+    traits = [term.atom.describe() for term in terms]
+    is_plain = not saddle.linear and all(own.nonnegative or own.least_at_zero or own.is_set for own in traits)
+    if is_plain:
+        floor = gauge.constant
+    else:  # only terms whose duals are zero in that bound have their own minima in it
+        pivots = [saddle.duals[pivot.term] for pivot in choose_pivots(system.plan, survey.bounded) if saddle.linear]
+        at_zero = (term for term in saddle.duals if not resting_dual(saddle, term) and term not in pivots)
+        terms = [*at_zero, *(term for term in saddle.absorbed if term.atom.describe().is_set)]
+    if floor is None or system.team.ranks > 1 or not math.isfinite(ceiling):
+        return lambda name: math.inf
+    budget = max(ceiling - floor, 0.0) + gauge.rounding * abs(ceiling) + gauge.constant_margin
+    return Extents(system, survey, terms, budget, is_plain, gauge.rounding)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
-from proxlang.engines.saddle.certificate import MAXIMA, ROUNDING, SHRINK, certificate, level_of, nearness_of
+from proxlang.engines.saddle.certificate import CANCELS, MAXIMA, ROUNDING, SHRINK, certificate, level_of, nearness_of
 from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.survey import NEAR, Survey
 from proxlang.graph import ops
@@ -39,6 +40,9 @@ class Proof(NamedTuple):
     bound: float | None
     gap: float
     charge: float
+
+
+NO_PROOF = Proof(None, math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -102,8 +106,8 @@ def _sizes_added(node: Node) -> Node:
 class Gauge:
     def __init__(self, session: Session, survey: Survey) -> None:
         self._session, self._survey, self._saddle = session, survey, session.plan.saddle
-        self.renew()
         self.rounding = relative_rounding(session)
+        self.renew()
         session.program(session.build(certificate, survey.strict, survey.bounded, False).steps)
         session.workspace.upload(ROUNDING, self.rounding)
         for (name, block), scale in zip(session.plan.primals.items(), survey.primal_scales, strict=True):
@@ -114,7 +118,7 @@ class Gauge:
     def renew(self) -> None:
         """After inputs have changed."""
         self.constant = self._session.evaluate.number(self._saddle.constant)
-        self._constant_size = self._session.evaluate.number(_sizes_added(self._saddle.constant))
+        self.constant_margin = self.rounding * self._session.evaluate.number(_sizes_added(self._saddle.constant))
 
     def totals(self, shrink: float = 1.0, is_repaired: bool = False) -> Totals:
         session = self._session
@@ -129,7 +133,7 @@ class Gauge:
         return totals
 
     def margin(self, totals: Totals) -> float:
-        return self.rounding * (totals["magnitude"] + self._constant_size)
+        return self.rounding * totals["magnitude"] + self.constant_margin
 
     def _charge(self, totals: Totals, extent: Extent | None) -> float:
         """The most that the forces which are left can lower the dual value.
@@ -147,7 +151,7 @@ class Gauge:
         self, totals: Totals, shrink: float = 1.0, extent: Extent | None = None, is_repaired: bool = False
     ) -> Proof:
         """The best bound from the duals that gave `totals`, shrunk if that helps."""
-        best = Proof(None, math.inf, math.inf)
+        best = NO_PROOF
         for tries_left in range(SHRINKINGS, -1, -1):
             charge = self._charge(totals, extent)
             bound = totals["dual"] + self.constant - charge - self.margin(totals)
@@ -159,13 +163,25 @@ class Gauge:
             totals = self.totals(shrink, is_repaired)
         return best
 
+    def proof_of_cancelled(self, share: float) -> Proof:
+        """From repaired duals, within this share of which lie some that put no force on the free entries."""
+        workspace = self._session.workspace
+        for field, value in ((ROUNDING, self.rounding + share), (CANCELS, 1.0)):
+            workspace.upload(field, value)
+        totals = self.totals(is_repaired=True)
+        charge = totals["left_cost"] + share * totals["magnitude"]
+        for field, value in ((ROUNDING, self.rounding), (CANCELS, 0.0)):
+            workspace.upload(field, value)
+        bound = totals["dual"] + self.constant - charge - self.margin(totals)
+        return Proof(bound, totals["mismatch"] + charge, charge) if math.isfinite(bound) else NO_PROOF
+
     def floor(self) -> tuple[float, float | None]:
         """The sum of the terms' own minima, and the bound that it gives: both from duals at rest."""
         saddle = self._saddle
         if not (saddle.linear or saddle.absorbed or any(primal.has_bounds for primal in saddle.primals)) and all(
             term.atom.describe().least_at_zero for term in saddle.duals
         ):
-            return self.constant, self.constant - self.rounding * self._constant_size
+            return self.constant, self.constant - self.constant_margin
         totals = self.totals(0.0)
         bound = totals["dual"] + self.constant - totals["left_cost"] - self.margin(totals)
         cancels = math.sqrt(totals["residual"]) <= self.rounding * math.sqrt(totals["force"])
@@ -176,14 +192,14 @@ class Gauge:
         """An offset of the unknowns makes no violation smaller."""
         plan, worst = self._session.plan, 0.0
         scales = dict(zip(plan.primals, self._survey.primal_scales, strict=True))
-        for label, term in enumerate(self._saddle.duals):
-            if totals[f"relative {label}"] > 0:
-                size, blocks = totals[f"size {label}"], [plan.primals[name] for name in term.unknowns]
-                least = LEAST_SPREAD * max(size, min(scales[name] for name in term.unknowns))
-                if not term.atom.describe().has_radius and all(block.axes for block in blocks):
+        for (label, term), units in itertools.product(enumerate(self._saddle.duals), ("plain", "scaled")):
+            if (violation := totals[f"relative {label} {units}"]) > 0:
+                size, blocks = totals[f"size {label} {units}"], [plan.primals[name] for name in term.unknowns]
+                least = LEAST_SPREAD * max(size, LEAST_SPREAD * min(scales[name] for name in term.unknowns))
+                if units == "plain" and not term.atom.describe().has_radius and all(block.axes for block in blocks):
                     spreads = (totals[f"highest {block.name}"] + totals[f"lowest {block.name}"] for block in blocks)
                     size = min(size, max(*spreads, *(self._survey.widths[name] for name in term.unknowns)))
-                worst = max(worst, totals[f"relative {label}"] / max(size, least))
+                worst = max(worst, violation / max(size, least))
         return worst
 
     def score(self) -> tuple[float, float]:

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from proxlang.engines.saddle.extent import Extents
+from proxlang.engines.saddle.cancellation import cancelling_share, may_cancel_exactly
+from proxlang.engines.saddle.extent import proved_extents
 from proxlang.engines.saddle.measure import LEAST_SHRINK, Gauge, Measure
 from proxlang.engines.saddle.methods import Method
 from proxlang.engines.saddle.metric import Metric, analyse
 from proxlang.engines.saddle.normal import NormalEquations
-from proxlang.engines.saddle.pivots import choose_pivots, resting_dual
+from proxlang.engines.saddle.pivots import choose_pivots
 from proxlang.engines.saddle.rays import CANCELLED, falls_without_end
 from proxlang.engines.saddle.repair import Repair
 from proxlang.engines.saddle.session import Session
@@ -24,16 +25,17 @@ from proxlang.memory import fits
 from proxlang.run.checkpoint import State, named_state, restore_named
 
 # The first try comes when the mismatch, in units of `tol`, promises a gap of `tol`. Tuned on TV-L1, TGV, inpainting,
-# deblurring and tomography: it is mostly the duals' fault, unless a tight range or none at all has hidden their excess.
-FIRST_AIM, FIRST_AIM_IF_TIGHT, FIRST_AIM_IF_CHARGED = 6.0, 2.5, 0.5
+# deblurring and tomography: it is mostly the duals' fault, unless a missing range has hidden their excess.
+FIRST_AIM, FIRST_AIM_IF_TIGHT, FIRST_AIM_IF_CHARGED = 6.0, 15.0, 0.5
 LEAST_ADVANCE, MOST_ADVANCE = 0.85, 0.05  # by which that aim falls after a try that did not suffice
 UNPROVED_ADVANCE = 0.3  # and after one that gave no bound at all
 REPAIR_SHARE = 0.8  # of the gap, for the mismatch of polished duals; their repair loses the rest
 LAST_REPAIR = 4  # times the mismatch: the gap that a run cut short may hope for
 PATIENCE = 4  # times the iterations at which the residuals met `tol`; then the run ends on them
 LEAST_PRODUCTS = 400  # that a repair or a ray may take; beyond that, as many as there have been iterations
+RETRY_SPACING = 1.4  # by which the iterations grow between two tries, once the residuals have met `tol`
 RAY_SPACING = 2  # by which the iterations grow between two searches
-BUDGET_GROWTH = 1.1  # extents are proved for a higher energy than is asked, so that they serve the next repair too
+BUDGET_GROWTH = 0.1  # extents are proved for so much more energy than is asked, so that they serve the next repair too
 EXTENT_MEMORY = 0.4  # of what a repair takes
 WORKING_VECTORS, WORKING_STATES = 12, 4  # float64 arrays as large as the unknowns, and as those and the duals
 
@@ -42,7 +44,9 @@ NOT_SPREAD = "{} has no range, and its size is not bounded from the terms under 
 NO_MEMORY = "the duals would have to be repaired, for which there is too little memory; give each unknown a tight range"
 NOT_CLOSED = "the run ended on its residuals, since no repair of its duals closed the gap; a tight range would help"
 TOO_EARLY = "the run stopped before its duals were near enough to feasible ones to prove a bound"
-_NAMES = {name: name for name in ("caution", "repairs", "solved_at", "searched_at", "is_feasible", "reason")}
+_NAMES = {
+    name: name for name in ("caution", "repairs", "solved_at", "tried_at", "searched_at", "is_feasible", "reason")
+}
 
 
 class Prover:
@@ -50,8 +54,8 @@ class Prover:
 
     def __init__(self, verdict: Verdict) -> None:
         self._verdict = verdict
-        self.caution, self.repairs = 1.0, 0  # the share of the first aim that is left; the repairs without a bound
-        self.solved_at = self.searched_at = 0
+        self.caution, self.repairs = 1.0, 0  # the share of the first aim that is left; the repairs that failed
+        self.solved_at = self.tried_at = self.searched_at = 0
         self.is_feasible = False  # whether the constraints alone have been met
         self.reason = ""  # why no repair will close the gap, once that is known
 
@@ -90,31 +94,13 @@ class Prover:
         return sizes.slab.team.all(fits(needed * sizes.slab.team.neighbours))
 
     def _extent(self, name: str, ceiling: float) -> float:
-        saddle, pivots = self._session.plan.saddle, choose_pivots(self._session.plan, self._survey.bounded)
-        terms = [*saddle.duals, *saddle.absorbed]
-        traits = [term.atom.describe() for term in terms]
-        is_plain = not saddle.linear and all(t.nonnegative or t.least_at_zero or t.is_set for t in traits)
-        floor = self._gauge.constant if is_plain else self._floor
-        if (
-            floor is None
-            or self._system.team.ranks > 1
-            or not self._fits(share=EXTENT_MEMORY)
-            or not math.isfinite(ceiling)
-        ):
-            return math.inf
-        if ceiling > self._extents[0]:
-            if not is_plain:  # the floor is then made of the other terms' minima together
-                resting = [term for term in saddle.duals if not resting_dual(saddle, term)]
-                terms = [t for t in resting if not saddle.linear or not any(saddle.duals[p.term] is t for p in pivots)]
-                terms += [term for term in saddle.absorbed if term.atom.describe().is_set]
-            budget = BUDGET_GROWTH**2 * max(ceiling - floor, 0.0) + self._gauge.rounding * abs(ceiling)
-            with self._session.monitor.compiling():
-                import scipy.sparse.csgraph  # noqa: F401
-            self._extents = (
-                floor + budget / BUDGET_GROWTH,
-                Extents(self._system, self._survey, terms, budget, is_plain, self._gauge.rounding),
-            )
-        return self._extents[1](name)
+        if ceiling > self._extents[0] and self._fits(share=EXTENT_MEMORY):
+            ceiling += BUDGET_GROWTH * self._verdict.size(ceiling)
+            self._extents = ceiling, proved_extents(self._system, self._survey, self._gauge, self._floor, ceiling)
+        return self._extents[1](name) if ceiling <= self._extents[0] else math.inf
+
+    def _may_cancel(self) -> bool:
+        return may_cancel_exactly(self._system, self._survey.bounded)
 
     def _obstacle(self, ceiling: float) -> str:
         """Why a repair cannot help."""
@@ -123,7 +109,7 @@ class Prover:
         served |= {name for term in plan.saddle.absorbed for name in term.unknowns}
         for primal in plan.saddle.primals:
             name, is_bare = primal.variable.name, not primal.has_bounds and primal.quadratic == ops.ZERO
-            if is_bare and name not in served and self._extent(name, ceiling) == math.inf:
+            if is_bare and name not in served and self._extent(name, ceiling) == math.inf and not self._may_cancel():
                 cause = NOT_SPREAD if self._system.team.ranks > 1 else NO_EXTENT if self._fits() else NO_MEMORY
                 return cause.format(name)
         return ""
@@ -131,7 +117,8 @@ class Prover:
     def _repaired(self, measure: Measure, done: int, tol: float) -> Measure:
         verdict, ceiling = self._verdict, max(measure.dual, measure.energy)
         pivots = {pivot.unknown for pivot in choose_pivots(self._session.plan, self._survey.bounded)}
-        outside = self._repair().for_bound(
+        repair = self._repair()
+        outside = repair.for_bound(
             max(tol - verdict.relative(abs(measure.mismatch), measure.energy), (1 - REPAIR_SHARE) * tol),
             verdict.size(measure.energy),
             lambda name: math.inf if name in pivots else self._extent(name, ceiling),
@@ -140,7 +127,12 @@ class Prover:
         )
         shrink = 1 - outside * (1 + 1e-6) - self._gauge.rounding if outside < LEAST_SHRINK else 1.0
         proof = self._gauge.proof(self._gauge.totals(shrink, is_repaired=True), shrink, self._extent, is_repaired=True)
+        if not proof.charge <= tol * verdict.size(measure.energy) and self._may_cancel():
+            repair.project()
+            if (share := cancelling_share(self._system, self._survey.bounded, self._gauge.rounding)) is not None:
+                proof = min(proof, self._gauge.proof_of_cancelled(share), key=lambda own: own.gap)
         verdict.note(proof.bound)
+        self.repairs += not proof.charge <= tol * verdict.size(measure.energy)
         return replace(measure, **proof._asdict())
 
     def _improved(self, method: Method, measure: Measure, done: int, tol: float) -> Measure:
@@ -169,17 +161,19 @@ class Prover:
         is_tight = self._survey.bounded == set(self._session.plan.primals)
         first_aim = FIRST_AIM_IF_CHARGED if measure.is_charged else FIRST_AIM_IF_TIGHT if is_tight else FIRST_AIM
         promise, verdict.aim = verdict.tests[-1].promise, first_aim * tol * self.caution
-        is_due = promise <= verdict.aim and constraints <= tol
+        is_overdue = error <= tol and done >= RETRY_SPACING * self.tried_at  # the promise may have reached its rounding
+        is_due = (promise <= verdict.aim or is_overdue) and constraints <= tol and done > self.tried_at and tol > 0
         if is_due or (is_last and measure.is_charged and promise < 1):
             better = self._improved(method, measure, done, tol if is_due else max(tol, LAST_REPAIR * promise))
+            error = verdict.record(done, measure)  # with the new bound, as a resumed run would find it
             if (proved := max(verdict.gap_error(better), constraints)) <= tol or self.reason:
                 return min(proved, error)
             if is_due:
                 shortfall = verdict.relative(abs(better.gap), better.energy) / tol
                 advance = UNPROVED_ADVANCE if shortfall == math.inf else LEAST_ADVANCE / max(shortfall, 1)
-                self.repairs += shortfall == math.inf
-                verdict.aim = max(advance, MOST_ADVANCE) * promise
-                self.caution = verdict.aim / (first_aim * tol)
+                self.tried_at = done
+                self.caution = max(advance, MOST_ADVANCE) * promise / (first_aim * tol)
+                verdict.aim = first_aim * tol * self.caution
         if error > tol:
             return min(error, max(verdict.gap_error(measure), constraints))
         self.solved_at = self.solved_at or done

@@ -49,7 +49,8 @@ CONFINED_SHARE = 0.25
 LEAST_ARGUMENT = 0.03  # of the unknowns' spread: the argument of a constraint is near zero, and its dual not quite free
 SHARE = 0.15  # of the gap that is to spare, for the margins and for what is left of the force; shrinking has the rest
 FARTHEST_END = 1e4  # in spreads of the unknown; the margin towards an end beyond that would drown in rounding
-LARGEST_MARGIN, UNKNOWN_EXTENT = 1e-3, 1e-9  # of the sizes of the forces on an entry
+LARGEST_MARGIN, UNKNOWN_EXTENT = 1e-3, 1e-10  # of the sizes of the forces on an entry: margins, and what may be left
+ATTAINABLE = 16  # true rounding errors are at least so many times below their bound
 HOLDING_SHARE = 0.3  # of the mean hold on an entry: those far from any that is left out feel less
 ANNIHILATED = 1e-6  # what a projection cuts to this share of its size is no part of a ray
 
@@ -120,12 +121,16 @@ class Repair:
         self._session.run(steps, np.array([[step, projection, inside]], float))
         return max([0.0, *self._session.workspace.read(fields)])
 
+    def project(self) -> None:
+        """Onto the domains of the conjugates."""
+        self._move(projection=1.0)
+
     def _copy_duals(self, point: Array) -> None:
         system, session, duals = self._system, self._session, self._system.plan.duals
         for k, rows in enumerate(system.rows):
             for piece, block in enumerate(rows.duals):
                 session.put(block, session.get(duals[k][piece], planar=True) if k < len(duals) else 0.0)
-        self._move(projection=1.0)
+        self.project()
         if system.plan.saddle.absorbed:
             system.put(
                 -system.backward(of_duals=True) - system.of_primals("quadratic") * (point - system.of_primals("centre"))
@@ -234,10 +239,12 @@ class Repair:
             if system.team.any(is_far := is_open[part] & ~is_near[part]):
                 reach = extent(min(entry.node.unknowns)) * len(system.parts)
                 largest = float(system.team.max(sizes[part].max()))
-                limit = SHARE * allowed / reach if 0 < reach < math.inf else UNKNOWN_EXTENT * largest
-                tolerance[part][is_far] = max(
-                    min(limit, SHARE * LARGEST_MARGIN * largest), self._rounding * largest / 16
-                )
+                if 0 < reach < math.inf:
+                    limit = min(SHARE * allowed / reach, SHARE * LARGEST_MARGIN * largest)
+                    tolerance[part][is_far] = max(limit, self._rounding * largest / ATTAINABLE)
+                else:  # the columns of a matrix may have any units
+                    own = sizes[part][is_far] if self._session.build(may_cancel) else largest
+                    tolerance[part][is_far] = UNKNOWN_EXTENT * own
         return _Targets(
             -side * margin * (is_near & ~is_tight) if margin.ndim else margin, tolerance, side * is_held, is_open
         )
@@ -303,7 +310,7 @@ class Repair:
         for _ in range(3):
             system.weigh(weights)
             self._finish(self._targets(point, 0.0, None), system.jacobi(np.ones(system.size)))
-            self._move(projection=1.0)
+            self.project()
             for k, rows in enumerate(system.rows):
                 stays = self._lengths(rows, rows.duals) > ANNIHILATED * before[k]
                 weights[k] = weights[k] * stays

@@ -21,6 +21,7 @@ AIM_BEYOND = 1.02  # a test that comes slightly late is cheaper than one more
 # a large error may rest on a plateau for long.
 STALL_WINDOW, STALL_DECAY = 2.5, 0.8
 NEAR_SINGLE_LIMIT, SHORT_PATIENCE, LONG_PATIENCE = 1e-3, 100, 3000
+FAST_PATIENCE = 200  # a preconditioned method has no plateaus but that of its precision
 # Crawling: three times the iterations have not cut the error by 3^1.37. Restarts pay only after this patience.
 CRAWL_WINDOW, CRAWL_DECAY, CRAWL_PATIENCE = 3, 4.5, 500
 SLACK_SHARE = 0.02  # of the slack, that remains once the excess is cancelled: its parts have both signs
@@ -63,7 +64,7 @@ class Verdict:
             "first": self.first,
             "changed_at": self.changed_at,
             "bound": self.bound,
-            "spread": self.yardstick.spread,
+            "yardstick": {"spread": self.yardstick.spread, "rounding": self.yardstick.rounding},
             "tests": tests,
         }
 
@@ -72,7 +73,7 @@ class Verdict:
         if "verdict" in saved:  # the first release, whose bound may lack a part of the rounding margin
             tests = [test["measure"] | test for test in saved["verdict"]["tests"]]
         else:
-            tests, self.yardstick = saved["tests"], replace(self.yardstick, spread=saved["spread"])
+            tests, self.yardstick = saved["tests"], replace(self.yardstick, **saved["yardstick"])
             self.note(saved["bound"])
         self.tests = [Test(**{name: test[name] for name in _TEST_FIELDS if name in test}) for test in tests]
 
@@ -83,7 +84,9 @@ class Verdict:
     def record(self, iterations: int, measure: Measure) -> float:
         """Returns the error."""
         self.note(measure.bound)
-        self.yardstick = replace(self.yardstick, rounding=measure.rounding)
+        # The least so far, since duals that blow up would excuse any gap.
+        rounding = min(measure.rounding, self.yardstick.rounding or math.inf)
+        self.yardstick = replace(self.yardstick, rounding=rounding if math.isfinite(rounding) else 0.0)
         gap = min(self._gap(measure), abs(measure.mismatch) + measure.slack)
         size = min(abs(measure.energy), measure.energy - self.yardstick.floor)
         would_close = not self.yardstick.spread or self.relative(gap, measure.energy) <= self.tol
@@ -91,7 +94,9 @@ class Verdict:
             self.yardstick = replace(self.yardstick, spread=self._spread() * min(1.0, AT_FLOOR / self.tol**2))
         if self.tests and self.tests[-1].iterations == iterations:  # a resumed run repeats its last test
             self.tests.pop()
-        promise = self.relative(abs(measure.mismatch) + SLACK_SHARE * measure.slack, measure.energy)
+        promise = (
+            self.relative(abs(measure.mismatch) + SLACK_SHARE * measure.slack, measure.energy) + measure.residual**2
+        )
         self.tests.append(
             Test(iterations, measure.energy, measure.dual, measure.violation, self.error(measure), promise)
         )
@@ -148,7 +153,7 @@ class Verdict:
         size = min(abs(measure.energy - self._constant), abs(measure.energy - self.yardstick.floor))
         return stays and measure.infeasibility > self.tol and not measure.dual - measure.energy <= size < math.inf
 
-    def stalled(self) -> bool:
+    def stalled(self, is_fast: bool) -> bool:
         """Whether the iterations since the last change have stopped paying."""
         since = self.changed_at
         *earlier, latest = [test for test in self.tests if test.iterations > since] or self.tests[-1:]
@@ -157,7 +162,7 @@ class Verdict:
         age = latest.iterations - since
         before = [test.error for test in earlier if test.iterations - since <= age / STALL_WINDOW]
         best = min(test.error for test in (*earlier, latest))
-        patience = SHORT_PATIENCE if best < NEAR_SINGLE_LIMIT else LONG_PATIENCE
+        patience = SHORT_PATIENCE if best < NEAR_SINGLE_LIMIT else FAST_PATIENCE if is_fast else LONG_PATIENCE
         return bool(before) and age > patience and not best < STALL_DECAY * min(before)
 
     def crawling(self) -> bool:
