@@ -1,13 +1,24 @@
-"""What all tests share: a kernel cache of their own, and the folder of outside data."""
+"""What all tests share: a kernel cache of their own, the choice of quick cases, and the folder of outside data."""
 
 import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("PROXLANG_CACHE", str(Path(__file__).resolve().parents[1] / "build" / "test-cache"))
 gc.set_threshold(50_000)  # numba keeps millions of objects, and the default of 700 walks them again and again
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    counts = Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("exhaustive_after")) and not item.get_closest_marker("exhaustive"):
+            counts[item.function] += 1
+            if counts[item.function] > mark.args[0]:
+                item.add_marker("exhaustive")
 
 
 @pytest.fixture(scope="session")
