@@ -18,8 +18,6 @@ from proxlang.io.formats.zarr import is_store
 from proxlang.io.frames import natural_order, stack_frames, stack_order
 from proxlang.io.stored import Array, Declared, OnDisk, Stored, Window
 
-__all__ = ["cause_of"]
-
 _KNOWN = tuple(suffix for format in FORMATS for suffix in format.suffixes)
 _FRAMES = tuple(suffix for format in FORMATS if format.frames for suffix in format.suffixes)
 _SIGNATURE_BYTES = 132  # DICOM's comes last

@@ -137,14 +137,16 @@ def _write_png(path: Path, pixels: Array, profile: bytes | None) -> None:
     import imagecodecs
 
     rows, columns, channels = np.atleast_3d(pixels).shape
-    samples = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).reshape(rows, -1).view(np.uint8)
+    samples: Array = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).reshape(rows, -1).view(np.uint8)
     filtered = np.empty((rows, 1 + samples.shape[1]), np.uint8)
     filtered[:, 0], filtered[0, 1:] = _PNG_FILTER_UP, samples[0]
     np.subtract(samples[1:], samples[:-1], out=filtered[1:, 1:])
-    data = memoryview(imagecodecs.deflate_encode(filtered, level=1 if filtered.size > _QUICK_PNG_BYTES else 7))
+    data = imagecodecs.deflate_encode(filtered.data.cast("B"), level=1 if filtered.size > _QUICK_PNG_BYTES else 7)
     chunks = [(b"IHDR", struct.pack(">IIBB3x", columns, rows, 8 * pixels.itemsize, _PNG_COLOUR_TYPES[channels]))]
     chunks += [(b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))] if profile else []
-    parts = ((b"IDAT", data[start : start + _PNG_CHUNK_BYTES]) for start in range(0, len(data), _PNG_CHUNK_BYTES))
+    parts = (
+        (b"IDAT", bytes(data[start : start + _PNG_CHUNK_BYTES])) for start in range(0, len(data), _PNG_CHUNK_BYTES)
+    )
     with path.open("xb") as file:
         file.write(b"\x89PNG\r\n\x1a\n")
         for name, body in (*chunks, *parts, (b"IEND", b"")):

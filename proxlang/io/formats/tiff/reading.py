@@ -101,7 +101,11 @@ def _values(file: Any, series: Any, source: Source) -> Array | OnDisk:
 
 
 def _series(file: Any, series: Any, source: Source) -> Stored:
-    description = describe(file, series.kind, series.axes, series.shape, series.keyframe)
+    letters, declared = series.axes, source.declared
+    if letters.endswith("XQ"):  # tifffile does not say what a last dimension of length one is
+        is_channel = len(declared.axes) == len(letters) and declared.axes[-1] not in declared.grid
+        letters = letters[:-1] + "S" if is_channel or len(declared.axes) < len(letters) else "Q" + letters[:-1]
+    description = describe(file, series.kind, letters, series.shape, series.keyframe)
     stored = Stored(_values(file, series, source), description)
     absent = np.array([page is None for page in series] if series.kind == "ome" else [False])
     if absent.any():

@@ -24,43 +24,50 @@ def _header(output: Output) -> Header:
     return output.header(NAME) or Header()
 
 
-def _is_hyperstack(output: Output, axes: Sequence[Axis]) -> bool:
+def _can_be_named(axes: Sequence[Axis]) -> bool:
+    """tifffile takes a last dimension of length one for samples, and then misplaces the names."""
+    return all(axis.name for axis in axes) and axes[-1].length > 1
+
+
+def _is_hyperstack(output: Output) -> bool:
     header = _header(output)
-    from_elsewhere = not header.kind and any(axis.step for axis in axes)
+    from_elsewhere = not header.kind and any(axis.step for axis in output.axes)
     is_wanted = output.suffix.startswith(".ome") or header.kind in ("ome", "imagej") or from_elsewhere
-    return is_wanted and all(axis.name for axis in axes)
+    return is_wanted and _can_be_named(output.axes)
 
 
 def order(output: Output) -> Sequence[Axis]:
-    axes, letters, given = list(as_picture(output, by_name=False)), _header(output).letters, output.channels()
-    if _is_hyperstack(output, axes) and not letters:
-        axes = list(as_picture(output, by_name=True))
+    """As in a TIFF input; else as OME has it, if that was asked for; else frames, plane and channels."""
+    letters, is_ome, given = _header(output).letters, output.suffix.startswith(".ome"), output.channels()
+    axes = list(as_picture(output, by_name=is_ome))
+    if len(axes) < 2 or not (letters or is_ome):
+        return axes
     if letters and given and given.role in ("z", "t") and axes[-1].name == "c":  # pages that filled an axis such as l
         axes.insert(-3, replace(axes.pop(), name=given.role))
-    if not letters and not _is_hyperstack(output, axes):
-        return axes
     channel = next((letter for letter in "SC" if letter in letters), None)
     wanted = (letters.replace(channel, "c") if channel else letters).replace("C", "").lower() or "yx"
     if channel is None:
-        is_colour = axes[-1].name == "c" and axes[-1].length == 3
-        wanted = wanted.replace("y", "cy") if _is_hyperstack(output, axes) and not is_colour else wanted + "c"
+        is_colour, is_named = axes[-1].name == "c" and axes[-1].length == 3, _header(output).kind in ("ome", "imagej")
+        wanted = wanted.replace("y", "cy") if (is_ome or is_named) and not is_colour else wanted + "c"
     wanted = "".join(name for name in "tz" if name not in wanted) + wanted
     frames = [axis for axis in axes if axis.name not in ("y", "x", "c")]
-    if all(axis.name and axis.name in wanted for axis in frames) and (
-        channel or set(letters) & set("TZ") or not letters
-    ):
-        return sorted(axes, key=lambda axis: wanted.find(axis.name))
-    return [*frames, *sorted(axes[len(frames) :], key=lambda axis: wanted.find(axis.name))]
+    keeps_frames = (
+        "Q" in letters or "I" in letters or not all(axis.name for axis in frames)
+    )  # they have no order by name
+    moved = axes[len(frames) :] if keeps_frames else axes
+    return [*(frames if keeps_frames else ()), *sorted(moved, key=lambda axis: wanted.find(axis.name))]
 
 
 def check(output: Output) -> None:
     names = [axis.name for axis in output.axes]
-    require_shape("y" in names and "x" in names and (not output.suffix.startswith(".ome") or all(names)))
+    require_shape(
+        "y" in names and "x" in names and (not output.suffix.startswith(".ome") or _can_be_named(output.axes))
+    )
 
 
 def _has_alpha(output: Output) -> bool:
     is_colour = output.axes[-1].name == "c"
-    return output.alpha is not None and (is_colour or not _is_hyperstack(output, output.axes))
+    return output.alpha is not None and (is_colour or not _is_hyperstack(output))
 
 
 def _stored_shape(output: Output) -> tuple[int, ...]:
@@ -95,8 +102,8 @@ def write(path: Path, output: Output) -> None:
         options["extratags"].append((metadata.NO_DATA, "s", 0, f"{description.no_data:.17g}", True))
     if _has_alpha(output):
         options["extrasamples"] = ["assocalpha" if description.premultiplied else "unassalpha"]
-    if not _is_hyperstack(output, axes):
-        named = {"axes": letters} if set(header.letters) & set("TZC") else {}
+    if not _is_hyperstack(output):
+        named = {"axes": letters} if set(header.letters) & set("TZC") and axes[-1].length > 1 else {}
         options["metadata"] = named | ({"alpha": True} if _has_alpha(output) else {})
     elif output.suffix.startswith(".ome") or header.kind == "ome" or not _suits_imagej(letters, shape, dtype):
         options |= {"ome": True, "metadata": {"axes": letters, **metadata.ome_metadata(axes)}}
