@@ -1,10 +1,17 @@
 """The passes from a bound energy to an outcome.
 
-1. reduce    the exact reductions that every strategy gets, such as complex to real      reduce/
+1. reduce    by the exact reductions that every strategy gets                            reduce/
 2. choose    the strategy with the highest priority among those that claim the result
 3. solve     an engine: split into G(u) + sum of F(K u), lifted, or tabulated             engines/
              or an outer loop, which reduces further and comes back here                  outer/
 4. go back   through the reductions in reverse                                           reduce/, rounding/
+
+    entropy        Hull, Flows, Tangent; the chords give the bound, and tangents the descent
+    alternation    Hull; then for each block Hold, and the pipeline
+    warping        Hull, Coarsen, Linearise; then for each block Hold, Flows, Tangent
+    descent        ProxLinear, and the pipeline
+
+Complex numbers have become pairs of real ones before binding, in reduce/complex.py.
 """
 
 import functools

@@ -14,7 +14,9 @@ from proxlang.run.result import Outcome
 
 # Shares of the size of a constraint's addends by which it may be missed.
 DISCRETE_SLACK = 1e-12  # labels such as 0.1 are not exact, and sums round
-MIXED_SLACK = 10  # times `tol`, if it holds a continuous unknown: that solve has judged it by a finer measure already
+# Times `tol`, if it holds a continuous unknown. That is lax under an offset or a big M, so it is only a net: a status
+# rests on the solve for those unknowns, which measures a violation against their spread.
+MIXED_SLACK = 10
 
 
 def violation(energy: Energy, evaluate: Evaluator) -> float:

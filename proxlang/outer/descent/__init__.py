@@ -16,7 +16,6 @@ import numpy as np
 
 from proxlang.errors import InputError, ProxError
 from proxlang.graph import ops
-from proxlang.graph.axes import Array
 from proxlang.graph.energy import Energy, Variable
 from proxlang.graph.evaluate import Evaluator
 from proxlang.graph.node import Node
@@ -24,13 +23,12 @@ from proxlang.kernel.form import Step
 from proxlang.outer.blocks import Blocks
 from proxlang.outer.descent.model import ProxLinear
 from proxlang.outer.entropy.dc import STEEP_FALL, falls_without_end
+from proxlang.outer.rounds import Rounds
 from proxlang.pipeline import Convex, Pipeline
 from proxlang.reduce.base import Values
 from proxlang.reduce.linearise import summands
 from proxlang.rounding.nearest import inside
-from proxlang.run.checkpoint import named_state, restore_named
-from proxlang.run.gap import Yardstick
-from proxlang.run.loop import Engine, Standing, run
+from proxlang.run.loop import FAILURES, Standing
 from proxlang.run.monitor import Monitor
 from proxlang.run.options import Options
 from proxlang.run.result import Outcome
@@ -42,31 +40,21 @@ from proxlang.run.written import broken
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-3, 1e14
 GOOD_STEP, POOR_STEP, DAMPING_FACTOR = 0.5, 0.1, 4  # shares of the promised gain, as usual for trust regions
 STEP_LENGTHS = (1, 0.5, 0.25)  # each costs a sum of the energy, which is far less than another solve
-FIRST_PATIENCE, GROWTH, GROWTH_AT_REST = 60, 1.25, 4  # the iterations for a model, as for a block of an alternation
 
 
 @strategy
-class Descent(Strategy, Engine):
+class Descent(Strategy):
     name = "descent"
     priority = 45
     resumes = True
-    FORMAT = {
-        n: f"_{n}" for n in ("point", "duals", "scales", "energies", "damping", "patience", "error", "multipliers")
-    }
 
     def __init__(self, energy: Energy, evaluate: Evaluator, options: Options) -> None:
         # A model is only as strongly convex as its damping, which is too little for an accelerated method.
         super().__init__(energy, evaluate, replace(options, method=options.method or "restarted"))
         for variable in (variable for variable in energy.variables if variable.domain.discrete):
             raise variable.node.error(f"{variable.name} is discrete, and descent takes continuous unknowns only")
-        self._blocks, self._model = Blocks(energy, evaluate, [self.name]), ProxLinear(energy, evaluate, self._is_convex)
-        self._constant = evaluate.number(ops.add(*(part for part in summands(energy.objective) if not part.unknowns)))
-        self._point = {name: np.array(u, np.float64) for name, u in self._blocks.start(options.start).items()}
-        self._scales = {variable.name: self._scale(variable) for variable in energy.variables}
-        self._duals, self._multipliers = dict[str, Array](), dict[str, Array]()
-        self._energies = [evaluate.having(self._point).number(energy.objective)]  # at the start, and after each step
-        self._damping, self._patience, self._error, self._failure = FIRST_DAMPING, float(FIRST_PATIENCE), math.inf, ""
-        self._first = self._pipeline()
+        self.blocks, self.model = Blocks(energy, evaluate, [self.name]), ProxLinear(energy, evaluate, self._is_convex)
+        self._first = self._steps(Monitor(options)).pipeline()
 
     def _is_convex(self, term: Node) -> bool:
         try:
@@ -74,100 +62,88 @@ class Descent(Strategy, Engine):
         except ProxError:
             return False
 
-    def _scale(self, variable: Variable) -> float:
-        """A rough one will do, since the damping adapts."""
-        start, width = (
-            self._point[variable.name],
-            self.evaluate.most(ops.sub(variable.domain.high, variable.domain.low)),
-        )
-        return float(np.ptp(start) or np.abs(start).max() or (width if 0 < width < math.inf else 1.0))
-
-    def _pipeline(self) -> Pipeline:
-        size = abs(self._energies[-1] - self._constant)
-        size = self._damping * (size if 0 < size < math.inf else 1.0)
-        damping = {name: size / (u.size * self._scales[name] ** 2) for name, u in self._point.items()}
-        options = replace(self.options, start={**self._duals, **self._point})
-        return Pipeline(self._model.energy, self._model.at(self._point, damping), options)
+    def _steps(self, monitor: Monitor, start: Values | None = None) -> ProxLinearSteps:
+        return ProxLinearSteps(self.model, self.blocks.start(start or self.options.start), self.options, monitor)
 
     def explain(self) -> str:
         head = "Descent: each step solves this model, and is taken only if the energy as written falls"
-        return "\n".join([self._model.explain(), head, self._first.explain()])
+        return "\n".join([self.model.explain(), head, self._first.explain()])
 
     def kernels(self) -> list[Step]:
         return self._first.strategy.kernels()
 
     def solve(self, monitor: Monitor) -> Outcome:
-        self._monitor, self._is_whole, saved = monitor, True, self.checkpoint.take()
-        if saved:
-            restore_named(self, self.FORMAT, saved)
-        elif broken(self.energy, self.evaluate.having(self._point), 0.0):
-            nearest = self._blocks.projected(self._point, self.options, monitor)
-            self._point = {name: np.array(nearest.values[name], np.float64) for name in self._point}
+        steps = self._steps(monitor)
+        if not steps.resume(self.checkpoint) and broken(self.energy, self.evaluate.having(steps.values), 0.0):
+            nearest = self.blocks.projected(steps.values, self.options, monitor)
             if nearest.status != "converged":
-                return replace(self._blocks.outcome(nearest.status, self._point), reason=nearest.reason)
-            self._energies = [self.evaluate.having(self._point).number(self.energy.objective)]
-        if not math.isfinite(self._energies[0]):
-            message = f"the energy is {self._energies[0]} at the start; give another with descent(start = ...)"
+                return replace(self.blocks.outcome(nearest.status, nearest.values), reason=nearest.reason)
+            steps = self._steps(monitor, nearest.values)
+        if not math.isfinite(steps.energies[0]):
+            message = f"the energy is {steps.energies[0]} at the start; give another with descent(start = ...)"
             raise InputError(str(self.energy.relaxations[0].span.error(message)))
+        return replace(self.blocks.outcome(steps.run(self.checkpoint), steps.values), multipliers=steps.multipliers)
 
-        def keep(now: bool) -> None:
-            if self._is_whole:
-                self.checkpoint.keep(lambda: named_state(self, self.FORMAT), now)
 
-        status = run(self, monitor, self.options.tol, keep=keep)
-        return replace(self._blocks.outcome(status, self._point), multipliers=self._multipliers)
+class ProxLinearSteps(Rounds):
+    FORMAT = {**Rounds.FORMAT, "scales": "_scales", "damping": "_damping"}
 
-    def plan(self, most: int) -> int:
-        """A resumed run may have ended already."""
-        return 0 if self._error <= self.options.tol or (self._monitor.history and self._monitor.stop) else 1
+    def __init__(self, model: ProxLinear, start: Values, options: Options, monitor: Monitor) -> None:
+        super().__init__({name: np.array(u, np.float64) for name, u in start.items()}, options.tol, monitor)
+        self._model, self._options, self._energy, self._evaluate = model, options, model.source, model.evaluate_source
+        self._scales, self._damping = {v.name: self._scale(v) for v in self._energy.variables}, FIRST_DAMPING
+        self._constant = self._evaluate.number(
+            ops.add(*(t for t in summands(self._energy.objective) if not t.unknowns))
+        )
+        self.energies.append(self._evaluate.having(self.values).number(self._energy.objective))
+
+    def _scale(self, variable: Variable) -> float:
+        """A rough one will do, since the damping adapts."""
+        start, domain = self.values[variable.name], variable.domain
+        width = self._evaluate.most(ops.sub(domain.high, domain.low))
+        return float(np.ptp(start) or np.abs(start).max() or (width if 0 < width < math.inf else 1.0))
+
+    def pipeline(self) -> Pipeline:
+        size = abs(self.energies[-1] - self._constant)
+        size = self._damping * (size if 0 < size < math.inf else 1.0)
+        damping = {name: size / (u.size * self._scales[name] ** 2) for name, u in self.values.items()}
+        options = replace(self._options, start={**self.duals.get("model", {}), **self.values})
+        return Pipeline(self._model.energy, self._model.at(self.values, damping), options)
 
     def advance(self, count: int, last: bool) -> int:
-        pipeline, before, tol = self._pipeline(), self._energies[-1], self.options.tol
-        with self._monitor.inner(self._patience):
-            solved = pipeline.solve(self._monitor)
-        self._is_whole, self._duals, self._multipliers = (
-            not self._monitor.stop,
-            dict(solved.duals),
-            dict(solved.multipliers),
-        )
-        at_point = pipeline.chain.evaluate.having(self._point).number(self._model.energy.objective)
-        promised, length = at_point - solved.energy, self._step_towards(solved.values)
-        gained, energy = before - self._energies[-1], self._energies[-1]
-        # The height above the floor is at least the model's, and at least what the steps have gained.
-        height = max(at_point - solved.yardstick.floor, self._energies[0] - energy)
-        yardstick = Yardstick(energy - height, rounding=solved.yardstick.rounding)
-        self._error = yardstick.error(max(promised * max(self._damping, 1), gained), energy, tol)
-        if solved.status != "converged":
-            is_at_rest = self._error <= tol or promised <= 0
-            self._patience *= (
-                GROWTH_AT_REST
-                if is_at_rest or broken(self.energy, self.evaluate.having(solved.values), tol)
-                else GROWTH
-            )
-            if is_at_rest:
-                self._error = math.inf
-                return 0
+        pipeline = self.pipeline()
+        with self.monitor.inner(self.patience):
+            solved = pipeline.solve(self.monitor)
+        self.is_whole = not self.monitor.stop
+        self.duals, self.multipliers = {"model": dict(solved.duals)}, dict(solved.multipliers)
+        here = pipeline.chain.evaluate.having(self.values).number(self._model.energy.objective)
+        promised, length = here - solved.energy, self._step_towards(solved.values)
+        gained = self.energies[-2] - self.energies[-1]
+        # Heavy damping shrinks the promise in proportion. A model that was cut short says nothing by a failed step.
+        is_trusted = self.judge(max(promised * max(self._damping, 1), gained), here - solved.yardstick.floor, [solved])
         if length == 1 and gained > GOOD_STEP * promised:
             self._damping = max(self._damping / DAMPING_FACTOR, LEAST_DAMPING)
-        elif length < 1 or gained < POOR_STEP * promised:
-            self._damping *= DAMPING_FACTOR if length else DAMPING_FACTOR**3
+        elif is_trusted and (length < 1 or gained < POOR_STEP * promised):
+            self._damping *= DAMPING_FACTOR if length else DAMPING_FACTOR ** len(STEP_LENGTHS)
         if self._damping > MOST_DAMPING:
-            self._error, self._failure = 0.0, "" if solved.status == "converged" else "diverged"
-        if gained > STEEP_FALL * abs(energy) and energy < self._constant:
-            self._failure = "unbounded" * falls_without_end(self.energy, self.evaluate, self._point)
+            self._damping = MOST_DAMPING
+            self.error = 0.0 if solved.status == "converged" else self.error
+            self.failure = "diverged" if solved.status in FAILURES else None
+        if gained > STEEP_FALL * abs(self.energies[-1]) and self.energies[-1] < self._constant:
+            self.failure = "unbounded" if falls_without_end(self._energy, self._evaluate, self.values) else None
         return 0
 
     def _step_towards(self, target: Values) -> float:
         """Returns the share of the way that it went."""
+        self.energies.append(self.energies[-1])
         for length in STEP_LENGTHS:
-            point = {name: u + length * (target[name] - u) for name, u in self._point.items()}
-            point = {v.name: inside(v, np.asarray(point[v.name]), self.evaluate) for v in self.energy.variables}
-            at_point = self.evaluate.having(point)
-            energy = at_point.number(self.energy.objective)
-            if -math.inf < energy < self._energies[-1] and not broken(self.energy, at_point, self.options.tol):
-                self._point, self._energies = point, [self._energies[0], energy]
+            point = {name: np.asarray(u + length * (target[name] - u)) for name, u in self.values.items()}
+            point = {v.name: inside(v, point[v.name], self._evaluate) for v in self._energy.variables}
+            energy = (at_point := self._evaluate.having(point)).number(self._energy.objective)
+            if -math.inf < energy < self.energies[-1] and not broken(self._energy, at_point, self.tol):
+                self.values, self.energies[-1] = point, energy
                 return length
         return 0.0
 
     def measure(self) -> Standing:
-        return Standing(self._energies[-1], None, self._error, self._failure or None)
+        return Standing(self.energies[-1], None, self.error, self.failure)

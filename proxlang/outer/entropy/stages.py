@@ -234,7 +234,7 @@ class Stages:
         else:
             written = scored(self._energy, self._evaluate, "", values)
             energy, excess = written.energy, written.violation
-        is_met = excess == 0 or not broken(self._energy, self._evaluate.having(values), self._options.tol)
+        is_met = excess == 0 or not broken(self._energy, self._evaluate.having(values), 0.0)
         return Candidate(values, energy, excess, is_met)
 
     def _snapshot(self) -> Candidate:
