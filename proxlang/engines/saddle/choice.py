@@ -79,8 +79,13 @@ def _admm_wins(saddle: Saddle, evaluate: Evaluator) -> bool:
 
 
 def _automatic(saddle: Saddle, survey: Survey, evaluate: Evaluator) -> str:
-    if any(term.atom.describe().is_set for term in saddle.duals):
-        return "restarted"
+    if sets := [k for k, term in enumerate(saddle.duals) if term.atom.describe().is_set]:
+        on_grid = _can_transform(saddle, evaluate) and all(basis_of(saddle).term_axes[k] for k in sets)
+        return (
+            _admm(saddle, evaluate)
+            if on_grid and analyse(saddle, evaluate)[0].projected == tuple(sets)
+            else "restarted"
+        )
     is_dear = saddle.layout.on_host or any(isinstance(stage.op, FastSlide) for stage in _stages(saddle))
     if survey.strongly_convex and survey.evenly_curved and not is_dear:
         return "accelerated"

@@ -22,10 +22,13 @@ import numpy as np
 
 from proxlang.atoms.each import Each
 from proxlang.atoms.elementary import Square
+from proxlang.atoms.sets import Sign
 from proxlang.engines.saddle.calibration import Calibration
 from proxlang.engines.saddle.session import Session
-from proxlang.engines.saddle.spectrum import Symbol, basis_of, symbol_of
+from proxlang.engines.saddle.spectrum import AGREEMENT, basis_of
 from proxlang.engines.saddle.splitting import Spectral, Structure, per_term, solve
+from proxlang.engines.saddle.symbols import Symbol, symbol_of
+from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned, listed
 from proxlang.graph.evaluate import Evaluator
 from proxlang.kernel.form import Step
@@ -39,6 +42,7 @@ FITS = {
     "above": "a diagonal above KᵀK is the metric",
     "near": "the nearest diagonal to KᵀK is the metric, enlarged for the border by a measured factor",
     "probed": "a diagonal measured by probing KᵀK is the metric",
+    "projected": "KKᵀ is diagonal in it, so the step projects onto the constraint",
 }
 _analysed: WeakKeyDictionary[Evaluator, dict[Saddle, tuple[Structure, list[Symbol]]]] = WeakKeyDictionary()
 
@@ -56,18 +60,19 @@ def analyse(saddle: Saddle, evaluate: Evaluator) -> tuple[Structure, list[Symbol
 
 
 def _analyse(saddle: Saddle, evaluate: Evaluator) -> tuple[Structure, list[Symbol]]:
-    symbols = [symbol_of(basis_of(saddle), k, evaluate) for k in range(len(saddle.duals))]
-    solved = (
-        k
-        for k, (term, symbol) in enumerate(zip(saddle.duals, symbols, strict=True))
-        if is_square(term) and not term.weight.axes and symbol.fit == "exact"
-    )
-    split_off = (
+    basis, symbols, solved = basis_of(saddle), [], []
+    split_off = tuple(
         p.variable.name
         for p in saddle.primals
         if p.has_bounds or p.quadratic.axes or any(p.variable.name in term.unknowns for term in saddle.absorbed)
     )
-    return Structure(tuple(solved), tuple(split_off)), symbols
+    for k, term in enumerate(saddle.duals):
+        is_equality = term.atom == Each(Sign(equality=True)) and term.weight == ops.ONE
+        spans_basis = all(name in split_off and basis.axes[name] == basis.term_axes[k] for name in term.unknowns)
+        symbols.append(symbol_of(basis, k, evaluate, may_project=is_equality and spans_basis))
+        solved += [k] * (is_square(term) and not term.weight.axes and symbols[-1].fit == "exact")
+    projected = tuple(k for k, symbol in enumerate(symbols) if symbol.fit == "projected")
+    return Structure(tuple(solved), split_off, projected), symbols
 
 
 def describe_metric(saddle: Saddle, evaluate: Evaluator) -> list[str]:
@@ -96,6 +101,12 @@ class Metric:
             for name, values in part.items():
                 others = (d for d, axis in enumerate(basis.axes[name]) if axis not in basis.term_axes[k])
                 session.workspace.upload(self._spectral.symbol(k, name), values.squeeze(tuple(others)))
+        for k, symbol in enumerate(symbols):
+            if symbol.rows is not None:
+                rows = basis.diagonal(symbol.rows, sizes.shape(basis.term_axes[k]))
+                # Along a null vector of K^T, a long step would only blow up the rounding of the data.
+                rows = np.where(rows > AGREEMENT * rows.max(), rows, rows.max() or 1.0)
+                session.workspace.upload(self._spectral.rows(k), rows)
         parts += [{name: np.ones(())} for name in plan.primals]
         self.means = [{name: float(values.mean()) for name, values in part.items()} for part in parts]
         self._largest = {name: np.array([np.max(part.get(name, 0.0)) for part in parts]) for name in plan.primals}

@@ -80,14 +80,16 @@ class Penalties:
 
     def __init__(self, session: Session, scales: Scales, structure: Structure, metric: Metric) -> None:
         self._session, self._structure, saddle = session, structure, session.plan.saddle
-        self._terms = tuple(k for k, term in enumerate(saddle.duals) if not is_square(term))
+        self._terms = tuple(
+            k for k, term in enumerate(saddle.duals) if not is_square(term) and k not in structure.projected
+        )
         self._squares = [k for k, term in enumerate(saddle.duals) if is_square(term) and k not in structure.solved]
         self._movement = Movement(session, whole=False)
         self._travel = session.build(Travel, self._terms, structure.split_off)
         self.steps = [*self._movement.steps, *self._travel.steps]
         self._measured = [*self._terms, *(k for k, _ in self._travel.held)]
         everything = np.arange(len(saddle.duals) + len(saddle.primals))
-        self.is_free = np.isin(everything, self._measured + self._squares)  # not in H
+        self.is_free = np.isin(everything, [*self._measured, *self._squares, *structure.projected])  # not in H
 
         sizes, count = np.exp(scales.logarithms), len(saddle.primals)
         primal = dict(zip(session.plan.primals, sizes, strict=False))
@@ -119,6 +121,9 @@ class Penalties:
         """The penalties of the epoch that begins after so many iterations."""
         values = self.values.copy()
         values[self._squares] *= SQUARE_SHARE * SQUARE_SPAN / max(age, SQUARE_SPAN)
+        plan = self._session.plan
+        for k in self._structure.projected:  # with G it makes Douglas-Rachford, which has one penalty
+            values[k] = values[len(plan.duals) + list(plan.primals).index(min(plan.saddle.duals[k].unknowns))]
         return values
 
     def _distances(self) -> tuple[Array, Array]:

@@ -45,6 +45,7 @@ class Structure:
 
     solved: tuple[int, ...]  # the dual terms that are squares in H
     split_off: tuple[str, ...]  # the unknowns whose G has a dual; the others' is at most a square in H
+    projected: tuple[int, ...]  # the equalities whose penalty is `sigma_i (K_i K_i^T)^-1`
 
 
 def ahead(plan: Plan) -> dict[str, Block]:
@@ -72,6 +73,11 @@ class Spectral:
         plan, basis = self._plan, self._basis
         axes = plan.layout.space(set(basis.axes[name]) & set(basis.term_axes[term]))
         return Field(f"{plan.primals[name].name}_symbol{term}", axes, plan.dtype)
+
+    def rows(self, term: int) -> Field:
+        """The eigenvalues of `K K^T`."""
+        plan = self._plan
+        return Field(f"{plan.duals[term][0].name}_rows", plan.layout.space(self._basis.term_axes[term]), plan.dtype)
 
     def least(self, name: str, label: str) -> Field:
         return Field(f"{self._plan.primals[name].name}_least_{label}", (), self._plan.dtype)
@@ -197,10 +203,24 @@ class Kernels:
         sigmas = {
             k: [sigma.at() for _ in plan.groups(term)]
             for k, (term, sigma) in enumerate(zip(plan.saddle.duals, per_term(plan, "penalty"), strict=False))
-            if k not in self._structure.solved
+            if k not in self._structure.solved + self._structure.projected
         }
         dual_update(plan, out, Variant(), sigmas)
+        for k in self._structure.projected:
+            self._project(out, k)
         return out.steps
+
+    def _project(self, out: Steps, k: int) -> None:
+        plan, spectral, term = self._plan, self._spectral, self._plan.saddle.duals[k]
+        (name,), (dual,), forward = term.unknowns, plan.duals[k], Forward(out, lambda n, at: _here(ahead(plan)[n], at))
+        residuals = [forward(g.members[0].node, g.at) + g.offsets(out).entries[0] for g in plan.groups(term)]
+        fields = spectral.fields(name, scratch := dual.twin("residual"))
+        out.emit("residual", map(Store, fields, [*residuals, ZERO]))
+        spectral.transform(out, {name: scratch})
+        step = (1 + OVERSHOOT) * per_term(plan, "penalty")[k].at() / spectral.rows(k).at()
+        out.emit("scale", [Store(field, step * field.at()) for field in fields])
+        spectral.transform(out, {name: scratch}, back=True)
+        out.emit("move", [Store(y, y.at() + change.at()) for y, change in zip(dual.fields, fields, strict=False)])
 
     def _duals_of_squares(self) -> list[Step]:
         plan, out, stores = self._plan, self._plan.steps("admm_squares"), []

@@ -154,6 +154,18 @@ def test_a_volume_with_an_odd_number_of_periodic_components():
 
 
 @slow
+def test_a_divergence_constraint_is_projected_onto():
+    """Mass that moves by a fixed offset along an axis costs just that distance."""
+    text = "grid y, x\ninput p[y, x], q[y, x]\nvar m[y, x, dir]\nminimize sum(norm(m))\nsubject to div(m) == p - q"
+    p = np.pad(RANDOM.random((20, 20)), ((20, 24), (4, 40)))
+    problem = proxlang.compile(text).bind(p=p / p.sum(), q=np.roll(p, 35, axis=1) / p.sum())
+    assert "projects onto the constraint" in problem.explain()
+    result = problem.solve()
+    assert result.status == "converged" and result.iterations < 2500
+    assert result.energy == pytest.approx(35, rel=2e-4) and 35 * (1 - 2e-4) < result.lower_bound <= 35
+
+
+@slow
 def test_only_a_slow_run_is_handed_over(monkeypatch, tmp_path):
     monkeypatch.setattr(choice, "SMALL", 0)
     hard, easy = (proxlang.load("tvl1_denoise").bind(f=SPECKLED, lam=lam) for lam in (0.8, 0.2))
