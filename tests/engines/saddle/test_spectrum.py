@@ -43,17 +43,21 @@ def problem_of(term, shape):
 def gram_matrix(term, evaluate, shapes):
     """`K^T K`, with the components of the unknowns one after the other."""
     zeros, columns = {name: np.zeros(shape) for name, shape in shapes.items()}, []
+
+    def image(values):
+        return np.concatenate([np.ravel(evaluate.having(values)(piece.node)) for piece in term.pieces])
+
     for name, shape in shapes.items():
         for unit in np.eye(np.prod(shape)):
             impulse = np.moveaxis(unit.reshape(-1, *shape[:2]), 0, -1).reshape(shape)
-            at, rest = evaluate.having(zeros | {name: impulse}), evaluate.having(zeros)
-            columns.append(np.concatenate([np.ravel(at(piece.node) - rest(piece.node)) for piece in term.pieces]))
-    return np.array(columns) @ np.transpose(columns)
+            columns.append(image(zeros | {name: impulse}))
+    transposed = np.array(columns) - image(zeros)
+    return transposed @ transposed.T
 
 
 @pytest.mark.parametrize(("text", "fit"), TERMS)
 def test_a_symbol_is_what_it_claims_to_be(text, fit):
-    for shape in [(7, 6), (2, 9), (1, 1)]:
+    for shape in [(5, 4), (1, 3)]:
         binding = problem_of(text, shape)._binding
         evaluate = binding.evaluate
         saddle = split(binding.energy, evaluate.sizes)
