@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxlang.engines.envelopes.factors import Factors
+from proxlang.engines.envelopes.factors import FactorGraph
 from proxlang.graph.axes import Array
 
 MOST_LOOKS = 100_000  # at single factors; that takes a few seconds
@@ -18,9 +18,9 @@ class NoLabelling(Exception):
     pass
 
 
-def allowed_labelling(factors: Factors, start: Array, is_cut: Callable[[], object]) -> Array | None:
+def allowed_labelling(factors: FactorGraph, start: Array, is_cut: Callable[[], object]) -> Array | None:
     """Near `start`. Returns None if it gives up."""
-    fixed = np.isinf(factors.unary).any(axis=1)
+    fixed = np.isinf(factors.unary.max(axis=1))
     states = np.where(fixed, factors.unary.argmin(axis=1), start)
     tables = [table for table in factors.tables if np.isinf(table.costs).any()]
     readers = [np.argsort(table.cells, axis=None) for table in tables]

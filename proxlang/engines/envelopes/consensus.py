@@ -49,7 +49,7 @@ def tally(name: str, shape: Shape | None = None) -> Field:
     return Field(name if shape is None else f"{name}_{shape.number}", (), "float64")
 
 
-class View:
+class FactorView:
     """What a factor sees."""
 
     def __init__(self, shape: Shape) -> None:
@@ -123,7 +123,7 @@ def _counted(cost: Expr) -> Expr:
 
 def certify_factors(shape: Shape, mixed_cost: Expr) -> Kernel:
     """Any prices y give a bound. These are `rho * (message - x)`, worked out in float64 here and for the unknowns."""
-    view = View(shape)
+    view = FactorView(shape)
     first_row = shape.field("first_row", whole=True).at() + k.coord(shape.axis("block")) * len(view.x)
     y = [RHO * (messages(shape.dtype).at({"row": first_row + j}, inside=True) - x) for j, x in enumerate(view.x)]
     prices = [price * scale for price, scale in zip(y, view.scales, strict=True)]

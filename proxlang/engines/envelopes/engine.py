@@ -252,7 +252,7 @@ def solve(model: EnvelopeModel, monitor: Monitor, checkpoint: Checkpoint) -> Out
         factors = model.tabulate(monitor.check)
         if reason := factors.impossible:
             return outcome("infeasible", start, reason, reason)
-        wiring = model.wire(factors, first_dtype(options, saved and saved["dtype"]))
+        wiring = model.wire(factors, first_dtype(options, saved["dtype"] if saved else None))
         monitor.check()
     except Stopped as stop:
         stopped = outcome(stop.status, start, why="the run ended before its first test")

@@ -13,7 +13,7 @@ from proxlang.run.floor import Floor
 MOST_SAMPLED = 1 << 16  # costs of a table, for their median
 
 
-class Factors:
+class FactorGraph:
     def __init__(self, cells: Cells, floor: Floor, tables: Iterable[Table]) -> None:
         self.cells, self.floor = cells, floor
         self.unary = np.zeros((cells.count, 2))

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from proxlang.engines.envelopes.consensus import PLACE, RHO, SEARCH, View, priced
+from proxlang.engines.envelopes.consensus import PLACE, RHO, SEARCH, FactorView, priced
 from proxlang.engines.envelopes.features import Feature
 from proxlang.engines.envelopes.wiring import FORBIDDEN, LANES, Batch, Shape, kernel_costs
 from proxlang.graph.axes import Array
@@ -25,7 +25,7 @@ class Form(ABC):
     penalty: ClassVar[float]  # the first rho, for a typical cost of 1; tuned on the elastica models
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.view = shape, View(shape)
+        self.shape, self.view = shape, FactorView(shape)
 
     @abstractmethod
     def kernels(self) -> list[Kernel]:
@@ -47,7 +47,7 @@ class Form(ABC):
         return [*map(Store, self.view.means, means), *map(Store, self.view.sent, sent)]
 
 
-class Atom(NamedTuple):
+class Held(NamedTuple):
     """A pattern in a mixture. Its code has the states of the cells as digits."""
 
     rank: Expr  # what atoms are compared by
@@ -56,11 +56,11 @@ class Atom(NamedTuple):
     weight: Expr
 
 
-def _either(test: Expr, a: Atom, b: Atom) -> Atom:
-    return Atom(*(k.where(test, left, right) for left, right in zip(a, b, strict=True)))
+def _either(test: Expr, a: Held, b: Held) -> Held:
+    return Held(*(k.where(test, left, right) for left, right in zip(a, b, strict=True)))
 
 
-def _least(atoms: Sequence[Atom]) -> Atom:
+def _least(atoms: Sequence[Held]) -> Held:
     return functools.reduce(lambda best, atom: _either(atom.rank < best.rank, atom, best), atoms)
 
 
@@ -112,12 +112,12 @@ class Prox(Form):
         atoms = []
         for slot, fields in enumerate(zip(self.codes, self.costs, self.weights, strict=True)):
             code, cost, weight = (field.at() for field in fields)
-            atoms.append(Atom(priced(cost, self._digits(code), prices), k.lift(slot), code, weight))
+            atoms.append(Held(priced(cost, self._digits(code), prices), k.lift(slot), code, weight))
         best = _least(atoms)
         worst = _least([atom._replace(rank=k.where(atom.weight > 0, -atom.rank, k.INF)) for atom in atoms])
         lightest = _least([atom._replace(rank=atom.weight) for atom in atoms])
         code, cost = self._cheapest(prices)
-        newcomer = Atom(priced(cost, self._digits(code), prices), lightest.slot, code, k.ZERO)
+        newcomer = Held(priced(cost, self._digits(code), prices), lightest.slot, code, k.ZERO)
         enters = newcomer.rank < best.rank
         # With no slot free, the newcomer takes over the lightest atom's weight as well as its slot.
         evicts = enters & (lightest.weight > 0)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from proxlang.engines.envelopes.cells import MOST_STATES, Cells
-from proxlang.engines.envelopes.factors import Factors
+from proxlang.engines.envelopes.factors import FactorGraph
 from proxlang.engines.envelopes.forms import FORMS
 from proxlang.engines.envelopes.iteration import steps
 from proxlang.engines.envelopes.tables import Draft, Tabulator
@@ -71,11 +71,11 @@ class EnvelopeModel:
             )
         return draft
 
-    def tabulate(self, check: Callable[[], None] = lambda: None) -> Factors:
+    def tabulate(self, check: Callable[[], None] = lambda: None) -> FactorGraph:
         tables = (self._tabulator.table(draft, check) for draft in self._drafts)
-        return Factors(self.cells, self._families.floor, tables)
+        return FactorGraph(self.cells, self._families.floor, tables)
 
-    def wire(self, factors: Factors, dtype: str) -> Wiring:
+    def wire(self, factors: FactorGraph, dtype: str) -> Wiring:
         wiring, name = Wiring(factors, self._pairs, dtype), self.form.name
         numbers = sum(batch.cells[..., 0].size * self.form(batch.shape).numbers(batch) for batch in wiring.batches)
         require_memory(

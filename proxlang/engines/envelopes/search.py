@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from proxlang.backends import cache
-from proxlang.engines.envelopes.factors import Factors
+from proxlang.engines.envelopes.factors import FactorGraph
 from proxlang.graph.axes import Array
 
 MOST_TRIED = 512  # a factor with more patterns than this is searched one cell at a time
@@ -28,7 +28,7 @@ def _starts(lengths: object) -> Array:
 
 
 class LocalSearch:
-    def __init__(self, factors: Factors, is_cut: Callable[[], object]) -> None:
+    def __init__(self, factors: FactorGraph, is_cut: Callable[[], object]) -> None:
         """Once `is_cut`, a search ends with the sweep that it is in."""
         self._factors, self._is_cut, tables = factors, is_cut, factors.tables
         table_of = np.repeat(np.arange(len(tables), dtype=np.int32), [len(table.cells) for table in tables])

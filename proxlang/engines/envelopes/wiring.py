@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxlang.engines.envelopes.factors import Factors
+from proxlang.engines.envelopes.factors import FactorGraph
 from proxlang.engines.envelopes.features import NO_CELL, Feature, Features, Pairs, indicators, shared_pairs
 from proxlang.engines.envelopes.tables import Table
 from proxlang.graph.axes import Array
@@ -138,7 +138,7 @@ class Batch:
 class Wiring:
     """Each factor sends a message for each of its features. They lie in rows: by batch, then block, then feature."""
 
-    def __init__(self, factors: Factors, pairs: bool, dtype: str) -> None:
+    def __init__(self, factors: FactorGraph, pairs: bool, dtype: str) -> None:
         self.factors, self.pairs, self.dtype = factors, pairs, dtype
         kinds = sorted(self._sorted_tables().items())
         self.batches = [Batch(Shape(k, *key, dtype), tables) for k, (key, tables) in enumerate(kinds)]

@@ -47,7 +47,7 @@ def next_layer(array: Field) -> Expr:
 
 
 @dataclass
-class Group:
+class PenaltyGroup:
     """Regularisers along the same axes, of different channels; they share their dual arrays."""
 
     axes: Axes
@@ -59,13 +59,13 @@ class Group:
         return any(penalty.curved for penalty in self.members.values())
 
 
-def groups(model: LiftedModel) -> list[Group]:
-    found: list[Group] = []
+def groups(model: LiftedModel) -> list[PenaltyGroup]:
+    found: list[PenaltyGroup] = []
     for penalty in model.penalties:
         joined = len(penalty.channels) > 1
         group = next((g for g in found if g.axes == penalty.axes and not (g.joined or joined)), None)
         if group is None:
-            found.append(group := Group(penalty.axes, joined))
+            found.append(group := PenaltyGroup(penalty.axes, joined))
         group.members |= {model.number(name): penalty for name in penalty.channels}
     return found
 
@@ -100,7 +100,7 @@ def _limits(model: LiftedModel, n: int, penalty: Penalty | None) -> tuple[Array,
 class Flux:
     """The variables of a group: P and a on the intervals; for each pair a multiplier, and its share of a jump."""
 
-    def __init__(self, fields: LiftedFields, group: Group, tag: int) -> None:
+    def __init__(self, fields: LiftedFields, group: PenaltyGroup, tag: int) -> None:
         model, dtype, self.group, self.tag = fields.model, fields.dtype, group, tag
         self.axes = tuple(fields.grid[model.space.index(axis)] for axis in group.axes)
         self.p = [fields.on_cells(f"p{tag}{axis}") for axis in self.axes]

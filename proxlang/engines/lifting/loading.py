@@ -35,7 +35,7 @@ def _balance(fields: LiftedFields, tables: Tables) -> Array:
     model, sizes, values, sags = fields.model, [], tables.rows[1], tables.rows[2] if tables.outline.curved else []
     for n, (begin, end) in enumerate(pairwise(fields.begins)):
         highest, lowest = (reduce(pick, (knot[begin:end] for knot in values)) for pick in (np.maximum, np.minimum))
-        rises = (highest - lowest + reduce(np.maximum, (knot[begin:end] for knot in sags), 0) / 4).mean(0, dtype=float)
+        rises = (highest - lowest + sum(knot[begin:end] for knot in sags) / 4).mean(axis=0, dtype=float)
         spread = model.total(rises) / model.total(np.ones_like(rises))
         found: list[float] = []
         for radius, curve, _ in ([numbers[n] for numbers in flux.numbers] for flux in fields.fluxes):

@@ -14,7 +14,7 @@ from proxlang.engines.pairwise.first_order import AugmentedLagrangian, FirstOrde
 from proxlang.engines.pairwise.messages import Mplp, Trws
 from proxlang.engines.pairwise.model import PairwiseModel
 from proxlang.engines.pairwise.network import Network
-from proxlang.engines.pairwise.penalties import Penalties
+from proxlang.engines.pairwise.penalties import EdgePenalties
 from proxlang.errors import InputError
 from proxlang.graph import ops
 from proxlang.graph.axes import Array
@@ -44,7 +44,7 @@ class Driver:
         check_method(options.method, METHODS, "a pairwise model")
         self._method = options.method or ("trws" if options.host_is_near and not self._simple else "primal-dual")
         self._check_memory()
-        self._penalties = Penalties(self._model.terms.pairs, self._model.labels, self._model.points, evaluate)
+        self._penalties = EdgePenalties(self._model.terms.pairs, self._model.labels, self._model.points, evaluate)
         if refusal := self._refusal(self._method):
             raise InputError(refusal)
 

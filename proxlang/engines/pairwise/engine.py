@@ -88,11 +88,12 @@ class Expansion(PairwiseEngine):
         return run(self, self.monitor, 0.0, keep=lambda now: checkpoint.keep(self.state, now))
 
 
-class DualAscent(PairwiseEngine):
+class BoundAscent(PairwiseEngine):
     """A method that raises a bound. It is done when the gap of the labelling or that of the relaxation is closed."""
 
     spacing: ClassVar[int]  # the fewest iterations between two tests
     dual = 0.0  # the best bound on the height
+    _moves_due = math.inf  # the seconds after which the moves get their turn
     _settled_at = math.inf  # the height at which no move helped
 
     @abstractmethod

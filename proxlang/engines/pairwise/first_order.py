@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 
 from proxlang import backends
-from proxlang.engines.pairwise.engine import DualAscent
+from proxlang.engines.pairwise.engine import BoundAscent
 from proxlang.engines.pairwise.kernels import SimplexKernels
 from proxlang.engines.pairwise.penalties import Edges
 from proxlang.graph.axes import Array
@@ -41,10 +41,12 @@ def _feature_matrix(count: int, simple: bool) -> tuple[Array, float]:
     return np.tri(max(count - 1, 1), count), 0.5 / math.sin(math.pi / (2 * count))
 
 
-class FirstOrder(DualAscent):
+class FirstOrder(BoundAscent):
     anchored: ClassVar[bool] = False
     first_sigma: ClassVar[float]  # for weights near 1; tuned on the stereo pairs of the benchmark
     spacing = 25
+    _sigma: float
+    _age: int  # iterations since the momentum was reset
 
     @classmethod
     def kernels(cls, edges: Sequence[Edges], dimensions: int, layers: int, dtype: str) -> SimplexKernels:

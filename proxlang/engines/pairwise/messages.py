@@ -21,7 +21,7 @@ import numpy as np
 
 from proxlang import machine
 from proxlang.engines.pairwise import native
-from proxlang.engines.pairwise.engine import DualAscent
+from proxlang.engines.pairwise.engine import BoundAscent
 from proxlang.graph.axes import Array
 from proxlang.memory import fits
 from proxlang.run.checkpoint import State, foreign
@@ -51,7 +51,7 @@ def bands(size: int, reach: int) -> tuple[list[Span], list[Span]]:
     return list(zip([0, *(end for _, end in seams)], [*(begin for begin, _ in seams), size], strict=True)), seams
 
 
-class Messages(DualAscent):
+class Messages(BoundAscent):
     ends: ClassVar[int]  # the messages that an edge keeps
     spacing = 8
 

@@ -32,7 +32,7 @@ class Edges:
     cap: Array
 
 
-class Penalties:
+class EdgePenalties:
     def __init__(self, pairs: Sequence[Pair], labels: Sequence[Labels], points: Axes, evaluate: Evaluator) -> None:
         self._points, self._evaluate = points, evaluate
         self.between_equals: list[Array] = []  # what the terms cost at the least, where that is not 0
