@@ -59,5 +59,7 @@ class Floor:
     def error(self, gap: float, height: float, tol: float, spread: float, rounding: float = 0.0) -> float:
         """By the rule of gap.py."""
         energy, rounding = self.value + height, rounding + SUM_ROUNDING * abs(height)
-        own, each = (Yardstick(floor, spread, rounding).error(gap, energy, tol) for floor in (self.lowest, self.value))
-        return max(own, each / MOST_HEIGHTS)
+        noise = energy if abs(energy) <= self.owed else 0.0  # what rounding has left of an energy of 0
+        own = Yardstick(self.lowest - noise, spread, rounding)
+        each = Yardstick(self.value - noise, spread, rounding, MOST_HEIGHTS)
+        return max(yardstick.error(gap, energy - noise, tol) for yardstick in (own, each))

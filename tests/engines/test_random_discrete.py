@@ -15,6 +15,7 @@ from tests.oracles.random_discrete import Generator
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 FIRST, LAST = map(int, os.environ.get("PROXLANG_SEEDS", "0:24").split(":"))
 FAMILIES = ("labels", "envelopes", "volume", "wells")
+ONCE_FAILED = [] if FIRST or LAST > 24 else [54, 95, 112]  # optima at zero or at the floor, which never converged
 TOL = 1e-4
 compiled = functools.cache(proxlang.compile)
 
@@ -33,7 +34,7 @@ def check_figures(case, result):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", range(FIRST, LAST))
+@pytest.mark.parametrize("seed", [*range(FIRST, LAST), *ONCE_FAILED])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_random_model_agrees_with_brute_force(family, seed):
     case = drawn(family, seed)

@@ -166,13 +166,17 @@ class LiftingEngine(Engine):
         self._is_resumed, self._rounding, height = False, SUM_ROUNDING * (magnitude + flow), upper + jumps
         self._dual, self.bound = max(self._dual, lower), max(self.bound, self._floor.bound(lower - self._rounding))
         self.relaxed_energy = self._floor.value + height if math.isfinite(height) and not unlimited else None
+        candidates = [*map(self.mover.admissible, self.rounded()), *[self._cheapest] * self.proves]
+        energy, self.latest = min(
+            ((self.mover.start_at(parts), parts) for parts in candidates), key=lambda pair: pair[0]
+        )
+        if self.proves and energy - self._floor.value < height:  # real values are a point of the lifted problem too
+            height, self.relaxed_energy = energy - self._floor.value, energy
         error, noise = self._error(height - self._dual, height), self._error(self._noise, height)
         needs_digits = height - self._dual < 2 * SINGLE_STEP * magnitude
         self._is_coarse = math.isfinite(height) and noise > self.options.tol > 0
         if self._is_coarse and may_widen(self.options, self.dtype) and capacity.fits(self.model, "float64"):
             error, needs_digits = max(error, noise), True
-        scores = [(self.mover.start_at(parts), parts) for parts in map(self.mover.admissible, self.rounded())]
-        energy, self.latest = min(scores, key=lambda pair: pair[0])
         failure = "diverged" if math.isnan(lower) else None
         return Standing(energy, self.written_bound, error, failure, needs_digits)
 
