@@ -14,7 +14,7 @@ from numba import float64, int32, int64, njit, types
 
 from proxlang.backends.cpu.lanes import in_one_pass
 
-ROW = float64[::1]
+ROW, GIVEN = float64[::1], types.Array(float64, 1, "A", readonly=True)  # what is given may be a broadcast view
 _inlined = njit(error_model="numpy", _nrt=False)  # counting references would take longest
 
 
@@ -47,7 +47,7 @@ def _remove(links: Any, count: int, m: int) -> None:
             links[j, column] = links[j + 1, column]
 
 
-@_entry(ROW, ROW, ROW)
+@_entry(ROW, GIVEN, GIVEN)
 @in_one_pass
 def add_points(begin: int, end: int, chains: Any, counts: Any, excess: Any, positions: Any, values: Any) -> int:
     """Returns the length of the longest chain. A full chain gives up the point that matters least."""
@@ -100,7 +100,7 @@ def _common_tangent(left: Any, right: Any) -> Any:
     return slope
 
 
-@_entry(types.UniTuple(ROW, 5))
+@_entry(types.UniTuple(GIVEN, 5))
 @in_one_pass
 def add_arcs(begin: int, end: int, chains: Any, counts: Any, arcs: Any) -> int:
     """Each chain needs space for one more link. Of an arc that does not sag, only the end counts."""
