@@ -16,10 +16,13 @@ from proxlang.instruments import GROUP
 from proxlang.instruments.rays import Radians
 
 MARGIN = 0.02  # the share of the detector, at either end, that shows the background
-# An object is taken to be in full view if the margins are this near 0, as a share of the peak, in every view.
-EMPTY_MARGIN = 0.1
-EVEN_MASS = 0.03  # and if the sums of the views, which are then equal but for noise, vary by no more than this
-WIDEST_GAP = np.radians(12)  # by which two views may fall short of being opposite; beyond it they look too different
+HIGHEST_BACKGROUND = 0.1  # of the peak; margins that are usually above it show the object
+TOUCHED = (
+    0.02  # of the peak; in a view whose margin is this far from the usual, and beyond the noise, the object is cut
+)
+EVEN_MASS = 0.03  # the sums of whole views are equal but for noise, so they may vary by no more than this
+WIDEST_GAP = np.radians(16)  # by which two views may fall short of being opposite; beyond it they look too different
+NEGLIGIBLE_GAP = np.radians(2)  # it shifts the answer by less than a hundredth of the object's width
 MOST_PAIRS = 10
 LEAST_OVERLAP = 0.2  # of the detector; in less, two views may agree by chance
 
@@ -58,10 +61,15 @@ def _absorbance(call: Call) -> Node:
 def _by_centres_of_mass(views: Array, theta: Array) -> float | None:
     """The centre of mass of an object in full view is seen at `centre + X cos(theta) + Y sin(theta)`."""
     columns, margin = np.arange(views.shape[1]), max(1, round(MARGIN * views.shape[1]))
-    left, right = (np.median(end, axis=1, keepdims=True) for end in (views[:, :margin], views[:, -margin:]))
-    mass = views - (left + (right - left) * columns / columns[-1])
-    sums, largest = mass.sum(axis=1), np.abs([left, right]).max()
-    if largest > EMPTY_MARGIN * views.max() or not sums.std() < EVEN_MASS * sums.mean():
+    ends = np.stack([np.median(end, axis=1) for end in (views[:, :margin], views[:, -margin:])], axis=1)
+    usual, peak = np.median(ends, axis=0), views.max()
+    unusual = np.abs(ends - usual)
+    whole = np.all(unusual <= TOUCHED * peak + 4 * np.median(unusual), axis=1)
+    if np.abs(usual).max() > HIGHEST_BACKGROUND * peak or whole.mean() < 0.5:
+        return None
+    mass, theta = (views - ends @ [1 - columns / columns[-1], columns / columns[-1]])[whole], theta[whole]
+    sums = mass.sum(axis=1)
+    if not sums.std() < EVEN_MASS * sums.mean():
         return None
     circle = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], axis=1)
     fit, _, rank, _ = np.linalg.lstsq(circle, mass @ columns / sums)
@@ -84,7 +92,7 @@ def _by_opposite_views(views: Array, theta: Array) -> float | None:
     first, second = np.nonzero(theta[:, None] < theta)
     gaps = (theta[second] - theta[first]) % (2 * np.pi) - np.pi
     pairs = [pair for pair in np.argsort(np.abs(gaps))[:MOST_PAIRS] if abs(gaps[pair]) <= WIDEST_GAP]
-    if not pairs:
+    if not pairs or (abs(gaps[pairs[0]]) > NEGLIGIBLE_GAP and np.ptp(gaps[pairs]) < NEGLIGIBLE_GAP):
         return None
     points = [_mirror_point(views[first[pair]], views[second[pair]]) for pair in pairs]
     # Gaps that differ by less than 1e-3 tell nothing about the shift.

@@ -150,7 +150,7 @@ def test_tomography_with_a_dead_column_reaches_the_optimum_of_cvxpy_and_its_boun
 def test_a_volume_splits_over_ranks_by_slice(tmp_path):
     from proxlang.problems import scans
 
-    frames = scans.raw_frames(0.1 * scans.line_integrals(16, np.pi * np.arange(12) / 12, rows=6, shift=0.4))
+    frames = scans.raw_frames(0.1 * scans.line_integrals(16, np.pi * np.arange(12) / 12, rows=6, shift=0.2))
     for name, array in frames.items():
         np.save(tmp_path / f"{name}.npy", array)
     files = [f"{name}={tmp_path / name}.npy" for name in frames]

@@ -39,10 +39,11 @@ def test_absorbance_averages_the_frames_of_the_chosen_row():
         (HALF_TURN, slice(0, None), 0.1),
         (HALF_TURN[::15], slice(0, None), 0.2),
         (HALF_TURN[:120], slice(0, None), 0.3),
+        (HALF_TURN[::15], slice(28, None), 0.2),
         (HALF_TURN, slice(40, 170), 0.3),
         (FULL_TURN, slice(60, 180), 0.3),
     ],
-    ids=["whole", "few views", "limited angle", "truncated", "truncated, full turn"],
+    ids=["whole", "few views", "limited angle", "cut in some views", "truncated", "truncated, full turn"],
 )
 def test_the_centre_of_rotation_is_found(theta, columns, error):
     clean = np.pad(scans.line_integrals(180, theta, shift=-3.3)[:, 0], ((0, 0), (20, 5)))[:, columns]

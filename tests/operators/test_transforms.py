@@ -79,7 +79,7 @@ def test_a_complex_operator_and_its_adjoint(text, domain, function):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("shape", [(17,), (5, 4, 7)])
 def test_nufft_is_that_of_finufft_in_one_and_three_dimensions(shape):
-    finufft, axes = pytest.importorskip("finufft"), ", ".join("zyx"[: len(shape)])
+    finufft, axes = pytest.importorskip("finufft"), ", ".join("tyx"[: len(shape)])
     text = f"grid {axes}\ninput a[{axes}], at[m, dir]\nvar u[{axes}] in complex\n"
     text += "output z = nufft(u, at)\nminimize sum(abs(z))"
     at = np.random.default_rng(0).uniform(-0.5, 0.5, (30, len(shape)))
