@@ -22,6 +22,7 @@ def ranks(request, tmp_path_factory):
     return [pickle.loads((folder / f"rank{rank}").read_bytes()) for rank in range(request.param)]
 
 
+@pytest.mark.exhaustive
 def test_rounding_picks_the_same_entries_as_one_process(ranks):
     for name in cases.ROUNDINGS:
         np.testing.assert_array_equal(ranks[-1][name], cases.alone(name), err_msg=name)
@@ -30,6 +31,7 @@ def test_rounding_picks_the_same_entries_as_one_process(ranks):
     assert np.sum(ranks[0]["labels"], axis=(1, 2)).tolist() == [[20, 20, 20, 101]]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases.SOLVES)
 def test_the_command_gives_the_answer_of_one_process(ranks, name):
     problem, (printed, written) = cases.problem(name), ranks[0][name]
@@ -41,17 +43,20 @@ def test_the_command_gives_the_answer_of_one_process(ranks, name):
         assert together[key] == pytest.approx(getattr(alone, key), rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_checkpoint_resumes_to_the_same_answer(ranks):
     np.testing.assert_array_equal(ranks[-1]["whole"]["arrays"]["u"], ranks[0]["segment_volume"][1])
     for key in ("arrays", "iterations", "lower_bound", "relaxed_energy"):
         np.testing.assert_equal(ranks[-1]["resumed"][key], ranks[-1]["whole"][key])
 
 
+@pytest.mark.exhaustive
 def test_ranks_share_a_time_limit_alike(ranks):
     assert len({found["hurried"]["iterations"] for found in ranks}) == 1
     assert ranks[0]["hurried"]["arrays"]["u"].sum() == 301
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("case", "message"),
     [

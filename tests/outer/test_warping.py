@@ -71,6 +71,7 @@ def test_without_the_pyramid_large_motion_is_lost():
     assert error(result, (7.5, -11.25)).mean() > 5
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize("name", cases(["flow_tvl1", "horn_schunck", "flow_occlusion"]))
 def test_identical_frames_give_zero_flow(name):
     model, picture = proxlang.load(name), demo.photograph("chelsea")[:70, :93]
@@ -322,6 +323,7 @@ def test_flow_files_from_the_command_line(tmp_path, monkeypatch):
     assert red < 40 and green > 200 and blue < 200  # down and to the left is green on the wheel
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", cases(["flow_tvl1", "flow_occlusion"]))
 def test_it_resumes_bit_for_bit(name, tmp_path):
     earlier = {"previous": moved(texture(SHAPE), np.negative(MOTION))} if name == "flow_occlusion" else {}

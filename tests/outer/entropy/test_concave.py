@@ -50,6 +50,7 @@ def test_a_concave_price_of_a_sum():
     assert result.lower_bound <= least == pytest.approx(result.energy)
 
 
+@pytest.mark.exhaustive
 def test_a_log_penalty_on_the_gradient_keeps_the_contrast_of_an_edge():
     model = proxlang.compile(EDGES)
     clean = np.kron(np.eye(2), np.ones((6, 6)))

@@ -29,6 +29,7 @@ def partition_energy(labels, cost):
     return sum(0.5 * variation(u) + (u * cost[..., k]).sum(axis=(-2, -1)) for k, u in enumerate(shares))
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("max_iter", [1, 3, 10, 100, None])
 def test_the_bound_and_the_result_enclose_the_best_partition(max_iter):
     for seed in range(3):
@@ -42,6 +43,7 @@ def test_the_bound_and_the_result_enclose_the_best_partition(max_iter):
         assert max_iter or (result.status == "converged" and result.energy < best + 0.1)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("max_iter", [1, 3, 10, 100, None])
 def test_the_bound_and_the_result_enclose_the_best_shape_of_each_volume(max_iter):
     shapes, cost = every(2, (3, 4)), noise(0, 3, 4)
@@ -87,6 +89,7 @@ def test_the_perimeter_of_hard_corners():
         assert problem.energy(u=np.eye(4)[labels].reshape(2, 2, 4)) == pytest.approx(length, abs=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_entropy_sharpens_a_junction_and_lowers_its_energy():
     model, cost = proxlang.load("segment"), junction_cost(64)
     plain, problem = model.bind(cost=cost, theta=0).solve(), model.bind(cost=cost)
@@ -102,12 +105,14 @@ def test_entropy_sharpens_a_junction_and_lowers_its_energy():
     assert problem.solve(start=sharp, max_iter=5).energy <= sharp.energy
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("theta", [0.01, 0.3, 50])
 def test_entropy_never_makes_the_answer_worse(theta):
     model, cost = proxlang.load("segment"), 0.4 * noise(1, 20, 20, 4)
     assert model.bind(cost=cost, theta=theta).solve().energy <= model.bind(cost=cost, theta=0).solve().energy + 1e-9
 
 
+@pytest.mark.exhaustive
 def test_a_short_budget_is_shared_with_the_descent():
     model, cost = proxlang.load("segment"), junction_cost(64)
     sharp, plain = (model.bind(cost=cost, theta=theta).solve(max_iter=500) for theta in (0.1, 0))

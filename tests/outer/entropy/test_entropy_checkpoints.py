@@ -69,6 +69,7 @@ def same_relaxation(result, whole):
     assert [(p.iteration, p.energy) for p in result.history] == [(p.iteration, p.energy) for p in whole.history]
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", cases(CASES, ["plain", "labels"]))
 def test_a_stop_at_every_test_changes_nothing(name, tmp_path):
     make, options, expected = CASES[name]
@@ -94,6 +95,7 @@ def test_a_stop_between_tests_changes_nothing(name, tmp_path, monkeypatch):
     same_relaxation(result, whole)
 
 
+@pytest.mark.exhaustive
 def test_a_crash_in_the_descent_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SHORTEST_INTERVAL", 0)
     monkeypatch.setattr(checkpoint, "LONGEST_INTERVAL", 0)

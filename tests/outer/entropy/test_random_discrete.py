@@ -157,6 +157,7 @@ def checked(family, seed):
     return result.status
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", cases([Knapsack, Ordered, Assignment, Switches], [Knapsack]))
 def test_every_claim_holds_against_brute_force(family):
     counts = collections.Counter()
