@@ -133,7 +133,7 @@ def transforms(report):
         ours = times["ours"] / len(repeats)
         rows.append((" x ".join(map(str, shape)), 1e3 * ours, 1e3 * times["SciPy"], times["SciPy"] / ours))
     report.table(("DCT there and back, float32", "ms", "SciPy's", "times ours"), rows)
-    report.target("SciPy's DCT over ours, 512 x 512", rows[0][-1], at_least=4)
+    report.target("SciPy's DCT over ours, 512 x 512", rows[0][-1], at_least=4)  # as MKL's is
 
 
 def run(report):

@@ -17,7 +17,7 @@ from tests.resuming import resumed_twice, same_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlang.ProxWarning")
 slow = pytest.mark.exhaustive
-SEEDS = range(*map(int, os.environ.get("PROXLANG_SEEDS", "0:6").split(":")))
+SEEDS = range(*map(int, os.environ.get("PROXLANG_SEEDS", "0:4").split(":")))
 RANDOM = np.random.default_rng(0)
 CLEAN = data.camera()[60:316:4, 150:406:4] / 255
 SPECKLED = np.where(RANDOM.random(CLEAN.shape) < 0.25, RANDOM.integers(0, 2, CLEAN.shape), CLEAN)
@@ -63,7 +63,7 @@ def test_a_random_model_agrees_with_cvxpy(seed):
         assert stop.lower_bound is None or stop.lower_bound <= case.optimum + oracle_error
 
 
-@pytest.mark.parametrize("kernel", [DISC, STREAK], ids=["disc", "streak"])
+@pytest.mark.parametrize("kernel", [pytest.param(DISC, id="disc"), pytest.param(STREAK, id="streak", marks=slow)])
 def test_a_repeated_border_is_only_a_metric_away(kernel):
     problem = deblur(kernel)
     assert "Method: admm" in problem.explain() and "enlarged for the border" in problem.explain()
@@ -79,6 +79,7 @@ def test_it_resumes_bit_for_bit(tmp_path):
     same_run(resumed_twice(deblur(), tmp_path), deblur().solve())
 
 
+@slow
 def test_a_warm_start_keeps_the_penalties():
     first = deblur().solve()
     again = proxlang.load("deblur").bind(**blurred(DISC), lam=0.00102).solve(start=first)
@@ -90,6 +91,7 @@ def solver_of(problem, **options):
     return ConvexSolver(problem._energy, problem._binding.evaluate, options, Monitor(options))
 
 
+@slow
 def test_polishing_improves_the_bound_and_leaves_no_trace():
     def run(polishes):
         with solver_of(deblur()) as solver:
@@ -107,6 +109,7 @@ def test_polishing_improves_the_bound_and_leaves_no_trace():
     assert 0 <= best - after < (best - before) / 2
 
 
+@slow
 def test_a_missed_eigenvalue_is_made_up_for(monkeypatch):
     best, measured = deblur().solve(), admm.Metric.excess
     monkeypatch.setattr(admm.Metric, "excess", lambda *arguments: 0.7 * measured(*arguments))

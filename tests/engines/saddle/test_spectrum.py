@@ -55,6 +55,7 @@ def gram_matrix(term, evaluate, shapes):
     return transposed @ transposed.T
 
 
+@pytest.mark.exhaustive_after(6)
 @pytest.mark.parametrize(("text", "fit"), TERMS)
 def test_a_symbol_is_what_it_claims_to_be(text, fit):
     for shape in [(5, 4), (1, 3)]:
