@@ -200,13 +200,21 @@ class SlabConv(Staged):
         return f"convolution with {args[1]}, across the ranks"
 
 
+@dataclass(frozen=True)
+class ConvAcross(Conv):
+    """Whatever reasons about a blur, such as the choice of a start, still sees one."""
+
+    def expand(self, node: Node) -> Node:
+        return Node(SlabConv(self.axes, self.border), node.args, node.axes, node.span)
+
+
 def across_slabs(axis: str) -> Callable[[Node], Node]:
     """Rewrites each convolution along the axis."""
 
     def rule(node: Node) -> Node | None:
         if not isinstance(node.op, Conv) or axis not in node.op.axes:
             return None
-        return Node(SlabConv(node.op.axes, node.op.border), map(rewrite, node.args), node.axes, node.span)
+        return Node(ConvAcross(node.op.axes, node.op.border), map(rewrite, node.args), node.axes, node.span)
 
     rewrite = rewriter(rule)
     return rewrite

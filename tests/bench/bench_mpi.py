@@ -18,8 +18,10 @@ from tests.mpi.file_cases import DECONVOLVE
 from tests.mpi.launch import launch
 
 SIDE = 4096
-VOLUME, PSF = (192, 128, 128), (15, 15, 15)
-CASES = {"rof": ("rof", ".npy", None), "deconvolution": (DECONVOLVE.partition("output")[0], ".h5", 20)}
+VOLUME, PSF = (192, 96, 96), (15, 15, 15)
+# One method for any number of ranks, stopped by hand so that it ends on an iterate and not on a repair of its duals.
+BRIEFLY = {"method": "restarted", "callback": lambda progress: progress.iteration >= 10}
+CASES = {"rof": ("rof", ".npy", {}), "deconvolution": (DECONVOLVE.partition("output")[0], ".h5", BRIEFLY)}
 
 
 def resident(key):
@@ -34,26 +36,25 @@ def one_rank(folder, name):
     from proxlang.run.options import Options
 
     warnings.simplefilter("ignore", proxlang.ProxWarning)
-    team, (model, suffix, limit) = launched_team(), CASES[name]
+    team, (model, suffix, options) = launched_team(), CASES[name]
     model, more = (
         (proxlang.load(model), {}) if name == "rof" else (proxlang.compile(model), {"psf": f"{folder}/psf.npy"})
     )
-    model._bind_slabs(team, {"f": f"{folder}/small{suffix}"} | more)._solve(
-        Options(max_iter=limit), None
-    )  # loads kernels
+    model._bind_slabs(team, {"f": f"{folder}/small{suffix}"} | more)._solve(Options(**options), None)  # loads kernels
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
     problem = model._bind_slabs(team, {"f": f"{folder}/f{suffix}"} | more)
     waited = getattr(team, "seconds", 0.0)
-    result = problem._solve(Options(threads=1, max_iter=limit), None)
+    result = problem._solve(Options(threads=1, **options), None)
     waited = getattr(team, "seconds", 0.0) - waited
     write_slabs(
         problem._slab, f"{folder}/u{suffix}", result["u"], result._axes["u"], problem._binding.lineage("u"), "u"
     )
     # The rank that waits least has waited for the exchange alone, and not for a slower neighbour.
-    figures = result.iterations, result.seconds, team.min(waited), team.max(resident("VmHWM") - before) / 1024
+    figures = result.iterations, result.seconds, team.min(waited), result.energy
+    megabytes = team.share(round((resident("VmHWM") - before) / 1024))
     if team.rank == 0:
-        print(json.dumps([float(figure) for figure in (*figures, result.energy)]))
+        print(json.dumps([*map(float, figures), megabytes]))
 
 
 def save_inputs(folder):
@@ -75,9 +76,10 @@ def measure(report, folder, name):
     for ranks in (1, 2, 4):
         done = launch(ranks, "-m", "tests.bench.bench_mpi", folder, name)
         assert done.returncode == 0, done.stderr
-        iterations, seconds, waited, megabytes, energy = json.loads(done.stdout)
-        rows.append((ranks, int(iterations), f"{energy:.7g}", seconds, f"{waited / seconds:.1%}", round(megabytes)))
-    report.table((f"{name}: ranks", "iterations", "energy", "s", "in exchanges", "MB on a rank"), rows)
+        iterations, seconds, waited, energy, megabytes = json.loads(done.stdout)
+        each = ", ".join(map(str, megabytes))
+        rows.append((ranks, int(iterations), f"{energy:.7g}", seconds, f"{waited / seconds:.1%}", each))
+    report.table((f"{name}: ranks", "iterations", "energy", "s", "in exchanges", "MB on each rank"), rows)
 
 
 def run(report):
