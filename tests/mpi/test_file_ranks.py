@@ -22,7 +22,7 @@ pytestmark = pytest.mark.xdist_group("mpi")
 MODES = {"repeat": "nearest", "periodic": "wrap", "mirror": "symmetric", "zero": "constant"}
 
 
-@pytest.fixture(scope="module", params=[2, pytest.param(4, marks=pytest.mark.exhaustive)])
+@pytest.fixture(scope="module", params=[pytest.param(count, marks=pytest.mark.exhaustive) for count in (2, 4)])
 def job(request, tmp_path_factory):
     """The folder, and what each rank found."""
     if not LAUNCHER.exists():

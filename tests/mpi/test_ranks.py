@@ -17,11 +17,10 @@ from tests.mpi.launch import LAUNCHER, command, environment, launch
 from tests.resuming import saved_iterations
 
 pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
-pytestmark += [pytest.mark.exhaustive]
 PROXC = "-m", "proxlang", "run"
 
 
-@pytest.fixture(scope="module", params=[2, 3, 4])
+@pytest.fixture(scope="module", params=[pytest.param(count, marks=pytest.mark.exhaustive) for count in (2, 3, 4)])
 def ranks(request, tmp_path_factory):
     """What each rank found."""
     folder = tmp_path_factory.mktemp("ranks")
@@ -89,6 +88,7 @@ def test_the_command_reads_and_writes_slabs_and_speaks_once(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["f.npy", "u.npy", "u.png"]
 
 
+@pytest.mark.exhaustive
 def test_a_fault_in_one_slab_ends_the_job_with_one_message(tmp_path):
     np.save(tmp_path / "f.npy", np.where(np.arange(101)[:, None] * np.arange(9) == 800, np.nan, cases.TALL))
     job = launch(2, *PROXC, "rof", "f=f.npy", "-o", "u.npy", folder=tmp_path)
@@ -96,6 +96,7 @@ def test_a_fault_in_one_slab_ends_the_job_with_one_message(tmp_path):
     assert not (tmp_path / "u.npy").exists()
 
 
+@pytest.mark.exhaustive
 def test_a_job_whose_rank_was_killed_resumes(tmp_path):
     alone = cases.problem("rof").solve()
     np.save(tmp_path / "f.npy", cases.TALL)
