@@ -17,6 +17,7 @@ def test_default_demo(proxc):
         assert image.width > 2 * 512
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize(
     ("name", "sample", "decibels"),
     [("rof", "camera", 28), ("tikhonov", "chelsea", 28), ("tvl1_denoise", "camera", 27), ("inpaint", "chelsea", 33)],
@@ -28,6 +29,7 @@ def test_demo_restores_its_photograph(name, sample, decibels):
     assert demo.psnr(result["u"], demo.photograph(sample)) > decibels
 
 
+@pytest.mark.exhaustive_after(21)
 @pytest.mark.parametrize("name", problems.names())
 def test_every_bundled_model_has_a_demo_that_binds(name):
     model = proxlang.load(name)
@@ -46,6 +48,7 @@ def test_colour_maps():
     assert (np.diff(heat @ [0.3, 0.59, 0.11]) > 0).all()
 
 
+@pytest.mark.exhaustive
 def test_the_panels_of_a_rival_follow_those_of_the_demo(proxc, monkeypatch):
     def flat(level, rival=None):
         return demo.Demo({"f": np.full((8, 8), level)}, lambda result: [demo.Panel("", result["u"])], rival=rival)

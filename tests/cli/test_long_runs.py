@@ -26,6 +26,7 @@ def signalled(number):
         return process.communicate()[0], process.returncode
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_writes_the_result_so_far(noisy, number):
     out, status = signalled(number)
@@ -34,6 +35,7 @@ def test_a_signal_writes_the_result_so_far(noisy, number):
     assert proxlang.load("rof").bind(f=noisy).energy(u=np.load("u.npy")) == pytest.approx(outcome["energy"])
 
 
+@pytest.mark.exhaustive
 def test_a_killed_run_resumes(proxc, noisy):
     assert signalled(signal.SIGKILL) == ("", -signal.SIGKILL)
     outcome = json.loads(proxc("run rof f=noisy.png --checkpoint state --json").out)

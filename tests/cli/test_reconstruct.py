@@ -20,6 +20,7 @@ def enclosed(path):
     return np.linalg.det(vertices[np.frombuffer(body[12 * count :], "u1, 3<i4")["f1"]]).sum() / 6
 
 
+@pytest.mark.exhaustive
 def test_a_sequence_becomes_meshes_of_one_volume(proxc):
     status, out, _ = proxc(f"reconstruct {cameras(4)} voxels=20 volume=0.86 -o moon.ply --json")
     frames = json.loads(out)["frames"]

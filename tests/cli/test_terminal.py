@@ -21,6 +21,7 @@ def read_until(terminal, wanted, seconds):
     return seen
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_writes_the_result_so_far(number):
     noise = np.random.default_rng(0).random((400, 400))

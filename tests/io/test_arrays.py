@@ -193,6 +193,7 @@ def test_nifti_slope_is_applied_once(tmp_path):
     assert_array_equal(nibabel.load(tmp_path / "b.nii").get_fdata(), np.full((2, 2, 2), 6.5))
 
 
+@pytest.mark.exhaustive
 def test_importing_loads_no_format_library():
     libraries = "{'PIL', 'scipy', 'tifffile', 'nibabel', 'imagecodecs'}"
     code = f"import sys, proxlang.io; print(sorted({libraries} & set(sys.modules)))"

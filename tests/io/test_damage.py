@@ -37,6 +37,7 @@ def assert_read_or_diagnosed(path, axes):
         assert error.__cause__ is None or type(error.__cause__) is ValueError
 
 
+@pytest.mark.exhaustive
 @seeded
 @given(st.sampled_from(sorted(VALID)), st.integers(0, 20), st.integers(0, 4), st.binary(max_size=4))
 def test_damaged_files(folder, name, start, length, patch):
@@ -44,6 +45,7 @@ def test_damaged_files(folder, name, start, length, patch):
     assert_read_or_diagnosed(folder / name, ("y", "x", "c"))
 
 
+@pytest.mark.exhaustive
 @seeded
 @given(st.text('0123-.,;\t \n"#ea', max_size=30), st.sampled_from([("x",), ("y", "x")]))
 def test_any_table(folder, text, axes):
@@ -51,6 +53,7 @@ def test_any_table(folder, text, axes):
     assert_read_or_diagnosed(folder / "any.csv", axes)
 
 
+@pytest.mark.exhaustive
 @seeded
 @given(
     arrays(np.float64, array_shapes(min_dims=1, max_dims=2, max_side=3)), st.sampled_from(["b.csv", "b.tsv", "b.txt"])

@@ -28,6 +28,7 @@ def overlap(a, b):
     return np.count_nonzero(a & b) / np.count_nonzero(a | b)
 
 
+@pytest.mark.exhaustive
 def test_matching_finds_the_hollow_that_silhouettes_hide(frames):
     truths = [scene.truth(GRID, frame) for frame in range(3)]
     volume = np.count_nonzero(truths[1])
@@ -112,6 +113,7 @@ def test_a_damaged_camera_file_is_refused(frames, tmp_path, damage, message):
         read_cameras(path)
 
 
+@pytest.mark.exhaustive
 def test_the_temple_has_its_published_box(shared):
     views = read_views(shared / "data/multiview/templeSparseRing/templeSR_par.txt")
     published = np.array([[-0.073568, 0.021728, -0.012445], [0.028855, 0.181892, 0.062736]])
