@@ -180,7 +180,7 @@ class Balance(Movement):
     def __init__(self, session: Session, scales: Scales, whole: bool) -> None:
         super().__init__(session, whole)
         self._scales = scales
-        self._is_constrained = any(term.atom.describe().is_set for term in session.plan.saddle.duals)
+        self._is_constrained = whole and any(term.atom.describe().is_set for term in session.plan.saddle.duals)
 
     def restart(self, imbalance: float | None) -> None:
         """Makes the present state the anchor, and moves the scales towards the distances travelled since the last.

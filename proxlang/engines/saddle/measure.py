@@ -91,9 +91,11 @@ def relative_rounding(session: Session) -> float:
         summed = stage.args[1].axes if isinstance(stage.op, Slide) else stage.op.looped(stage)
         ends = [[axis for axis in node.axes if axis in summed] for node in (stage, *stage.args[:2])]
         length = max(math.prod(sizes.whole(axes)) for axes in ends)
-        if isinstance(stage.op, Dft | FastSlide):  # an error of the 2-norm, against the largest entry
-            length = math.ceil(BUTTERFLY_OPERATIONS * math.log2(4 * length) * math.sqrt(length))
-        operations += length
+        by_fft = math.ceil(
+            BUTTERFLY_OPERATIONS * math.log2(4 * length) * math.sqrt(length)
+        )  # against the largest entry
+        on_host = stage in saddle.layout.on_host
+        operations += by_fft if isinstance(stage.op, Dft | FastSlide) else max(length, by_fft) if on_host else length
     return operations * DOUBLE_STEP / 2
 
 

@@ -16,7 +16,7 @@ from proxlang.engines.saddle.metric import Metric, analyse
 from proxlang.engines.saddle.normal import NormalEquations
 from proxlang.engines.saddle.pivots import choose_pivots
 from proxlang.engines.saddle.rays import CANCELLED, falls_without_end
-from proxlang.engines.saddle.repair import Repair
+from proxlang.engines.saddle.repair import Repair, TooFarOutside
 from proxlang.engines.saddle.session import Session
 from proxlang.engines.saddle.survey import Survey
 from proxlang.engines.saddle.verdict import Verdict
@@ -33,6 +33,7 @@ REPAIR_SHARE = 0.8  # of the gap, for the mismatch of polished duals; their repa
 LAST_REPAIR = 4  # times the mismatch: the gap that a run cut short may hope for
 PATIENCE = 4  # times the iterations at which the residuals met `tol`; then the run ends on them
 LEAST_PRODUCTS = 400  # that a repair or a ray may take; beyond that, as many as there have been iterations
+LAST_PRODUCTS, LAST_PROMISE = 20, 0.02  # a run cut short must end promptly, and is repaired only this near to solved
 RETRY_SPACING = 1.4  # by which the iterations grow between two tries, once the residuals have met `tol`
 RAY_SPACING = 2  # by which the iterations grow between two searches
 BUDGET_GROWTH = 0.1  # extents are proved for so much more energy than is asked, so that they serve the next repair too
@@ -122,8 +123,9 @@ class Prover:
             max(tol - verdict.relative(abs(measure.mismatch), measure.energy), (1 - REPAIR_SHARE) * tol),
             verdict.size(measure.energy),
             lambda name: math.inf if name in pivots else self._extent(name, ceiling),
-            max(LEAST_PRODUCTS, done),
+            max(LAST_PRODUCTS if self._session.monitor.stop else LEAST_PRODUCTS, done),
             exact=self.repairs % 2 == 0,
+            may_give_up=not self._session.monitor.stop,
         )
         shrink = 1 - outside * (1 + 1e-6) - self._gauge.rounding if outside < LEAST_SHRINK else 1.0
         proof = self._gauge.proof(self._gauge.totals(shrink, is_repaired=True), shrink, self._extent, is_repaired=True)
@@ -149,7 +151,10 @@ class Prover:
                 return measure
             if verdict.relative(abs(measure.mismatch), measure.energy) > REPAIR_SHARE * tol:
                 return replace(measure, gap=abs(measure.mismatch) / REPAIR_SHARE)
-            return self._repaired(measure, done, tol) if self._fits() else measure
+            try:
+                return self._repaired(measure, done, tol) if self._fits() else measure
+            except TooFarOutside as outside:
+                return replace(measure, gap=abs(measure.mismatch) + outside.share * verdict.size(measure.energy) / 2)
 
     def error(self, method: Method, measure: Measure, done: int, error: float, is_last: bool) -> float:
         """The verdict's `error`, or a smaller one from better duals. Residuals end no run that these may yet prove."""
@@ -163,7 +168,7 @@ class Prover:
         promise, verdict.aim = verdict.tests[-1].promise, first_aim * tol * self.caution
         is_overdue = error <= tol and done >= RETRY_SPACING * self.tried_at  # the promise may have reached its rounding
         is_due = (promise <= verdict.aim or is_overdue) and constraints <= tol and done > self.tried_at and tol > 0
-        if is_due or (is_last and measure.is_charged and promise < 1):
+        if is_due or (is_last and measure.is_charged and promise < LAST_PROMISE):
             better = self._improved(method, measure, done, tol if is_due else max(tol, LAST_REPAIR * promise))
             error = verdict.record(done, measure)  # with the new bound, as a resumed run would find it
             if (proved := max(verdict.gap_error(better), constraints)) <= tol or self.reason:

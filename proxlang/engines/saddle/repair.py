@@ -24,6 +24,7 @@ from proxlang.atoms.norms import Norm
 from proxlang.atoms.sets import Epigraph, Sign
 from proxlang.engines.saddle.certificate import absorbed_dual
 from proxlang.engines.saddle.iteration import coefficients
+from proxlang.engines.saddle.measure import LEAST_SHRINK
 from proxlang.engines.saddle.metric import Metric, is_square
 from proxlang.engines.saddle.normal import NormalEquations, Rows, groups_of, stores_of, vector_of
 from proxlang.engines.saddle.plan import Plan
@@ -51,6 +52,11 @@ SHARE = 0.15  # of the gap that is to spare, for the margins and for what is lef
 FARTHEST_END = 1e4  # in spreads of the unknown; the margin towards an end beyond that would drown in rounding
 LARGEST_MARGIN, UNKNOWN_EXTENT = 1e-3, 1e-10  # of the sizes of the forces on an entry: margins, and what may be left
 ATTAINABLE = 16  # true rounding errors are at least so many times below their bound
+# Where a term is far from its symbol, as under coil maps, the last of the force is slow to go. After a round of so many
+# steps such terms keep only this share of their weight, and the others, which the transform solves, take it up.
+EASING_STEPS, LAST_EASING_STEPS, EASED_SHARE = 10, 40, 1e-3
+SLOW_ROUNDS, SLOW_DECAY = 3, 0.8  # rounds end once so many have not brought the duals this much nearer
+HOPELESS = 3  # times the gap to spare: shrinking by more cannot succeed, so the dear last solve is saved
 HOLDING_SHARE = 0.3  # of the mean hold on an entry: those far from any that is left out feel less
 ANNIHILATED = 1e-6  # what a projection cuts to this share of its size is no part of a ray
 
@@ -91,6 +97,11 @@ def _absorb(plan: Plan) -> list[Step]:
             stores += stores_of(group, rows.duals, y)
     out.emit("duals", stores)
     return out.steps
+
+
+class TooFarOutside(Exception):
+    def __init__(self, share: float) -> None:
+        self.share = share
 
 
 @dataclass
@@ -189,10 +200,13 @@ class Repair:
                 weights[k] = weights[k] * np.divide(spread, own, out=np.zeros_like(own), where=own > 0) ** 2
         return [weight if k in others else 2 * weight for k, weight in enumerate(weights)]
 
+    def _transforms(self) -> bool:
+        return not self._session.evaluate.sizes.slab.axis and any(basis_of(self._system.plan.saddle).axes.values())
+
     def _preconditioner(self, weights: list[Array], free: Array) -> Callable[[Array], Array]:
         """The nearest matrix that a transform diagonalises, where there is one."""
         system, session, plan = self._system, self._session, self._system.plan
-        if session.evaluate.sizes.slab.axis or not any(basis_of(plan.saddle).axes.values()):
+        if not self._transforms():
             return system.jacobi(np.ones(system.size))
         means, own = [float(np.mean(weight)) for weight in weights], dict.fromkeys(plan.primals, 0.0)
         for term, mean in zip(plan.saddle.absorbed, means[len(plan.duals) :], strict=True):
@@ -249,7 +263,9 @@ class Repair:
             -side * margin * (is_near & ~is_tight) if margin.ndim else margin, tolerance, side * is_held, is_open
         )
 
-    def _correct(self, targets: _Targets, precondition: Callable[[Array], Array], decay: float) -> bool:
+    def _correct(
+        self, targets: _Targets, precondition: Callable[[Array], Array], decay: float, most: int | None = None
+    ) -> bool:
         """One solve, which leaves its change in the images. Returns whether there was none to make."""
         system = self._system
         error = system.backward(of_duals=True)
@@ -263,7 +279,7 @@ class Repair:
         def is_solved(residual: Array) -> bool:
             return system.team.all(targets.is_met(2 * residual)) or system.dot(residual, residual) <= enough
 
-        most = max(1, (self._budget - system.products) // (4 if decay else 1))
+        most = most or max(1, (self._budget - system.products) // (4 if decay else 1))
         system.forward(system.solve(error, free, precondition, is_solved, most, keeps_sums=True), keeps_sums=True)
         return False
 
@@ -276,7 +292,9 @@ class Repair:
                 return outside
         return self._move()
 
-    def for_bound(self, spare: float, size: float, extent: Callable[[str], float], products: int, exact: bool) -> float:
+    def for_bound(
+        self, spare: float, size: float, extent: Callable[[str], float], products: int, exact: bool, may_give_up: bool
+    ) -> float:
         """Aims at losing under `spare * size` of the dual value. Returns the share by which the duals lie outside.
 
         Unless `exact`, entries near an end get their target only if their force is short of it. That loses more, but
@@ -286,19 +304,36 @@ class Repair:
         self._copy_duals(point)
         targets, weights = self._targets(point, spare * size, extent), self._weights(point)
         del point
-        system.weigh(weights)
-        if exact:
-            precondition = self._preconditioner(weights, targets.open & (targets.side == 0))
-        else:
-            precondition = system.jacobi(np.ones(system.size))
+        if not exact:
             targets.side = np.where(targets.force, -np.sign(targets.force), targets.side)
-        self._budget = system.products + products
+        self._budget, free = system.products + products, targets.open & (targets.side == 0)
         inside = SHARE * spare if system.plan.saddle.linear else 0.0  # shrinking would upset a linear term
+        system.weigh(weights)
+        precondition = self._preconditioner(weights, free) if exact else system.jacobi(np.ones(system.size))
+        doubted = self._metric().in_doubt if exact and self._transforms() else []
+        may_ease, history = 0 < len(doubted) < len(weights), [math.inf] * SLOW_ROUNDS
+
+        def correct(decay: float, patience: int) -> float:
+            nonlocal may_ease, precondition, history
+            before = system.products
+            outside = self._move(step=not self._correct(targets, precondition, decay, patience if may_ease else None))
+            if may_ease and system.products - before >= patience:
+                eased = [weight * (EASED_SHARE if k in doubted else 1) for k, weight in enumerate(weights)]
+                system.weigh(eased)
+                may_ease, precondition, history = False, self._preconditioner(eased, free), [math.inf] * SLOW_ROUNDS
+            return outside
+
         for _ in range(ROUNDS):
-            is_met = self._correct(targets, precondition, ROUND_DECAY)
-            if self._move(step=not is_met) <= (0 if inside else (1 - 2 * SHARE) * spare) or self._session.monitor.cut:
+            outside = correct(ROUND_DECAY, EASING_STEPS)
+            is_slow = not inside and outside > SLOW_DECAY * history[-SLOW_ROUNDS]
+            if outside <= (0 if inside else (1 - 2 * SHARE) * spare) or is_slow or self._session.monitor.cut:
                 break
+            history.append(outside)
             self._move(projection=RELAXATION, inside=inside)
+        if may_give_up and not inside and HOPELESS * spare < outside < LEAST_SHRINK:
+            raise TooFarOutside(outside)
+        if may_ease:
+            correct(0.0, LAST_EASING_STEPS)
         return self._finish(targets, precondition)
 
     def for_ray(self, products: int) -> None:

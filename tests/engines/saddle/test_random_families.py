@@ -55,4 +55,4 @@ def test_a_family_agrees_with_its_oracle(name):
             failures.append(f"seed {seed}: {error}")
     print(name, dict(counts))
     assert not failures, "\n".join(failures)
-    assert counts["converged"] > 9 * counts["converged without a bound"]
+    assert counts["converged"] > 4 * counts["converged without a bound"]

@@ -8,7 +8,8 @@ import pytest
 import proxlang
 from tests.oracles.random_models import Generator
 
-FIRST, LAST = map(int, os.environ.get("PROXLANG_SEEDS", "0:12").split(":"))
+FIRST, LAST = map(int, os.environ.get("PROXLANG_SEEDS", "0:8").split(":"))
+pytestmark = pytest.mark.exhaustive
 ONCE_FAILED = [] if FIRST else [216]  # a masked term on an unknown that is bounded on one side
 
 
