@@ -102,6 +102,7 @@ def compute(atom, v, step, w):
     return *np.split(results[:-2], 3), *results[-2:]
 
 
+@pytest.mark.exhaustive_after(11)
 @pytest.mark.parametrize("name", ATOMS)
 def test_prox_conjugate_and_value_belong_together(name):
     atom, length, f = ATOMS[name]
@@ -127,6 +128,7 @@ def test_prox_conjugate_and_value_belong_together(name):
         np.testing.assert_allclose(w * f(x) + conjugate, (x * y).sum(axis=0), atol=1e-7)
 
 
+@pytest.mark.exhaustive_after(9)
 @pytest.mark.parametrize("name", [name for name in list(ATOMS)[:21] if not isinstance(ATOMS[name][0], str)])
 def test_a_weight_of_zero_leaves_a_dual_of_zero(name):
     atom, length, _ = ATOMS[name]

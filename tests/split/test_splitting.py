@@ -48,6 +48,7 @@ def test_pointwise_terms_join_the_primal_step(text, duals):
     assert bound(text).explain().count("with a dual variable") == duals
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize(
     ("term", "message"),
     [

@@ -96,6 +96,7 @@ def check(problem, best, **options):
     return result
 
 
+@pytest.mark.exhaustive_after(6)
 @pytest.mark.parametrize("name", BUNDLED)
 def test_a_bundled_model_reaches_the_optimum_with_a_bound(name):
     inputs, *oracle = BUNDLED[name]
@@ -104,6 +105,7 @@ def test_a_bundled_model_reaches_the_optimum_with_a_bound(name):
     assert best * (1 - 2e-4) <= result.lower_bound <= best * (1 + 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_superresolve_and_tomography_reach_the_optimum_with_a_bound():
     u, slopes = cp.Variable(36), plain.matrix(plain.grad, (6, 6))
     variation = cp.sum(cp.norm(cp.reshape(slopes @ u, (-1, 2), "C"), 2, axis=1))
@@ -120,6 +122,7 @@ def test_superresolve_and_tomography_reach_the_optimum_with_a_bound():
         assert check(proxlang.load(name).bind(**inputs), best).gap <= 1e-4
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("method", ["primal-dual", "restarted", "arrow-hurwicz", "dual", "accelerated-dual"])
 def test_every_method_solves_rof(method):
     problem = proxlang.load("rof").bind(f=F)
@@ -127,6 +130,7 @@ def test_every_method_solves_rof(method):
     assert check(problem, optimum(rof), method=method).gap <= 1e-4
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("border", "kernel"), [("periodic", RANDOM.random((4, 3)) / 6), ("mirror", KERNEL)])
 def test_deblurring_is_solved_by_a_transform_where_one_fits(border, kernel):
     text = f"input k[i, j]\nvar u[y, x, c] in [0, 1]\nminimize sum((conv(u, k, border = {border}) - f)^2)"
@@ -136,6 +140,7 @@ def test_deblurring_is_solved_by_a_transform_where_one_fits(border, kernel):
     assert check(problem, optimum(lambda u: cp.sum_squares(blur @ u - F.ravel()) + 0.02 * tv(u), box)).gap <= 1e-4
 
 
+@pytest.mark.exhaustive
 def test_a_quadratic_that_diagonalises_is_solved_at_once():
     text = "input k[i, j]\nvar u[y, x, c]\nminimize sum((conv(u, k, border = mirror) - f)^2) + lam * sum(grad(u)^2)"
     problem = proxlang.compile(HEAD + text + " + sum(laplacian(u)^2) / 50").bind(f=F, k=KERNEL)
@@ -171,6 +176,7 @@ def test_float32_gives_way_to_float64_only_when_it_must():
     assert all(step.lower_bound <= tight.energy for step in offset.history)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shape", [(1,), (40,), (3, 4, 5), (2, 3, 2, 4)])
 def test_grids_of_one_to_four_axes(shape):
     axes, f = ", ".join("tzyx"[-len(shape) :]), RANDOM.random(shape)
@@ -183,6 +189,7 @@ def test_grids_of_one_to_four_axes(shape):
     assert proxlang.compile(text).bind(f=f).solve().energy == pytest.approx(best, rel=1e-4, abs=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("channels", [3, 40])
 def test_any_number_of_channels(channels):
     """Equal channels have the solution of one, under a weight smaller by the root of their number."""
@@ -190,6 +197,7 @@ def test_any_number_of_channels(channels):
     assert result.energy == pytest.approx(channels * optimum(rof), rel=1e-4) and result.gap <= 1e-4
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("signs", [0, 0.5])
 def test_a_large_sparse_matrix_goes_to_scipy_and_gives_the_same(monkeypatch, signs):
     random = np.random.default_rng(3)
@@ -203,6 +211,7 @@ def test_a_large_sparse_matrix_goes_to_scipy_and_gives_the_same(monkeypatch, sig
     assert result.energy == pytest.approx(best, rel=1e-4) and result.lower_bound <= best * (1 + 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_boundary_value_problem_converges_in_few_iterations():
     """Far from the fixed pixels, a transform's step would gain little."""
     f = np.random.default_rng(0).random((48, 48))
@@ -214,6 +223,7 @@ def test_a_boundary_value_problem_converges_in_few_iterations():
     np.testing.assert_allclose(result["u"][1:, 1:], mean[1:, 1:], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_steps_stay_balanced_where_the_bound_needs_a_pivot():
     """The gap then lies wholly in one dual term, although it is the unknown that has far to go."""
     text = HEAD + "var u[y, x, c]\nminimize sum((u - f)^4) + 0.01 * sum(norm(grad(u)))"
@@ -221,6 +231,7 @@ def test_the_steps_stay_balanced_where_the_bound_needs_a_pivot():
     assert check(problem, optimum(lambda u: cp.sum(cp.power(u - F.ravel(), 4)) + 0.01 * tv(u))).iterations < 500
 
 
+@pytest.mark.exhaustive
 def test_a_linear_program_with_multipliers():
     a, cost = RANDOM.random((6, 11)), RANDOM.random(11)
     text = "input A[m, n], b[m], cost[n]\nvar v[n] in [0, inf], t\nminimize sum(cost * v) + t\n"
@@ -237,6 +248,7 @@ def test_a_linear_program_with_multipliers():
         np.testing.assert_allclose(result.multipliers[name], constraint.dual_value, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_non_negative_least_squares_stops_on_its_residuals():
     from scipy.optimize import nnls
 
@@ -247,6 +259,7 @@ def test_non_negative_least_squares_stops_on_its_residuals():
     assert result.status == "converged" and result.energy == pytest.approx(nnls(a, b)[1] ** 2, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_iterates_that_circle_are_handed_to_the_restarted_method():
     text = "var u[y, x, c] in [0, 1]\nminimize 1 + sum(u * f) + lam * sum(norm(grad(u)))"
     f = 1e-4 * RANDOM.standard_normal((40, 50, 1))
@@ -254,6 +267,7 @@ def test_iterates_that_circle_are_handed_to_the_restarted_method():
     assert result.status == "converged" and result.energy == pytest.approx(1 + min(f.sum(), 0), rel=1e-4)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("text", "status"),
     [
@@ -277,6 +291,7 @@ def test_hopeless_models_are_reported_and_merely_distant_ones_are_not(text, stat
     assert status == "converged" or result.lower_bound is None
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("function", "twin"),
     [
@@ -298,6 +313,7 @@ def test_a_function_of_the_users_own(function, twin):
     assert result.energy == pytest.approx(best, rel=1e-4) and result.lower_bound <= best and result.gap <= 1e-4
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("border", "flaw"), [("repeat", 0), ("zero", 0), ("repeat", 1e-9)])
 def test_only_a_true_outer_product_is_applied_axis_by_axis(border, flaw):
     kernel = np.outer(RANDOM.random(6), RANDOM.random(7) - 0.2) / 6 + flaw * np.eye(6, 7)
