@@ -60,6 +60,7 @@ def test_a_centre_that_cannot_be_found_is_asked_for():
         proxlang.load("ct_tv").bind(sinogram=truncated, theta=HALF_TURN[:90])
 
 
+@pytest.mark.exhaustive
 def test_coil_maps_are_the_true_ones_up_to_a_phase():
     clean, maps = scans.coil_pictures(48, 4)
     clean, maps = clean[:, 4:-3], maps[:, :, 4:-3]

@@ -94,6 +94,7 @@ def check(model, function, data, bounds=False):
 QUICK = ("grad(u)", "conv(u, k, border = mirror)", "sample(u, ey, ex)", "sum(C * u[c = 0], y, x)")
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize(
     ("text", "last", "function"),
     [pytest.param(*row, id=row[0], marks=() if row[0] in QUICK else pytest.mark.exhaustive) for row in OPERATORS],
