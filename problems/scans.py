@@ -29,8 +29,10 @@ def _centred(count: int) -> Array:
 def phantom(side: int, slices: int = 1) -> Array:
     """On (z, y, x), with densities from 0 to 0.9."""
     points = np.stack(np.meshgrid(_centred(slices), _centred(side), _centred(side), indexing="ij"), axis=-1) * 2 / side
-    inside = [np.sum(_to_unit_ball(points - centre, *shape) ** 2, axis=-1) <= 1 for centre, *shape, _ in ELLIPSOIDS]
-    return np.tensordot([added for *_, added in ELLIPSOIDS], inside, axes=1)
+    density = np.zeros(points.shape[:-1])
+    for centre, half_axes, turn, added in ELLIPSOIDS:
+        density += added * (np.sum(_to_unit_ball(points - centre, half_axes, turn) ** 2, axis=-1) <= 1)
+    return density
 
 
 def line_integrals(side: int, theta: Array, rows: int = 1, shift: float = 0, source: float = np.inf) -> Array:

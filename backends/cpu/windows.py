@@ -56,7 +56,7 @@ def _one_register(builder: Any, row: Any, index: Any, shift: int, length: Any, e
     outside = builder.icmp_unsigned(">", middle, length)
     start = builder.gep(row, [builder.sub(builder.select(outside, INT32(0), middle), INT32(count))])
     window = builder.bitcast(start, ir.VectorType(WORD, words).as_pointer())
-    halves = [builder.load(builder.gep(window, [INT32(half)]), align=4) for half in (0, 1)]
+    low, high = (builder.load(builder.gep(window, [INT32(half)]), align=4) for half in (0, 1))
     for beside in (-1, 3):  # where the next lanes will read, in a loop over rows that no processor foresees
         address = builder.bitcast(builder.gep(window, [INT32(beside)]), cgutils.voidptr_t)
         _call(builder, "prefetch.p0", ir.VoidType(), address, *map(INT32, (0, 2, 1)))
@@ -76,7 +76,7 @@ def _one_register(builder: Any, row: Any, index: Any, shift: int, length: Any, e
                 lower = builder.add(places, places)
                 by_turns = [word // 2 + word % 2 * count for word in range(words)]
                 places = _lanes(builder, lower, builder.add(lower, ones), by_turns)
-            builder.store(builder.bitcast(_permuted(builder, *halves, places), ir.VectorType(element, count)), result)
+            builder.store(builder.bitcast(_permuted(builder, low, high, places), ir.VectorType(element, count)), result)
     return builder.load(result)
 
 

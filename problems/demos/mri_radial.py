@@ -14,7 +14,7 @@ def demo() -> Demo:
     at = np.stack([radii * np.sin(angles), radii * np.cos(angles)], axis=-1)
     waves = np.exp(-2j * np.pi * at[..., None] * (np.arange(SIDE) - SIDE // 2) / SIDE)
     k = np.einsum("cyx,sty,stx->cst", maps * clean, waves[:, :, 0], waves[:, :, 1], optimize=True) / SIDE
-    spokes, _, _ = np.histogram2d(*at.reshape(-1, 2).T, bins=2 * SIDE)
+    spokes, _, _ = np.histogram2d(at[..., 0].ravel(), at[..., 1].ravel(), bins=2 * SIDE)
     return mri_demo(
         {"k": with_complex_noise(k, 0.005), "at": at, "maps": maps}, clean, Panel(f"{SPOKES} spokes", spokes)
     )
