@@ -45,7 +45,7 @@ def test_weights_and_sizes_are_not_compiled_in():
     ],
 )
 def test_pointwise_terms_join_the_primal_step(text, duals):
-    assert bound(text).explain().count("with a dual variable") == duals
+    assert bound(text).explain().partition("Method:")[0].count("with a dual variable") == duals
 
 
 @pytest.mark.exhaustive_after(2)
@@ -123,5 +123,5 @@ def test_a_formula_that_sympy_would_never_finish_is_refused(monkeypatch):
 def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated(monkeypatch, declared):
     monkeypatch.setattr("proxlang.machine.physical_memory", lambda: 2**30)
     text = f"grid y\naxis y = 1000, k = 2000000\n{declared}\nminimize sum((u - sqrt(y * k))^2)"
-    with pytest.raises(proxlang.InputError, match=r"needs about \d+\.\d GiB, but this machine has 1.0"):
+    with pytest.raises(proxlang.InputError, match=r"needs about \d+\.\d GiB of memory, but this machine has 1.0"):
         proxlang.compile(text).bind().solve()
