@@ -61,7 +61,7 @@ class Method:
 
     def numbers(self) -> dict[str, Any]:
         """Its counters and step lengths, for a checkpoint."""
-        return named_state(self, {name: name for name in self.remembered})
+        return dict(named_state(self, {name: name for name in self.remembered}))
 
     def restore(self, numbers: Mapping[str, Any]) -> None:
         numbers = {FIRST_NAMES.get(name, name): value for name, value in numbers.items()}

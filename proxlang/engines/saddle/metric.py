@@ -133,7 +133,8 @@ class Metric:
     def _diagonal(self, name: str, weights: Array) -> Array:
         plan = self._session.plan
         axes = plan.layout.space(basis_of(plan.saddle).axes[name])
-        total = np.full((1,) * len(axes), weights[len(plan.duals) + list(plan.primals).index(name)], plan.dtype)
+        own = weights[len(plan.duals) + list(plan.primals).index(name)]
+        total: Array = np.full((1,) * len(axes), own, plan.dtype)
         for k in (k for k, term in enumerate(plan.saddle.duals) if name in term.unknowns):
             field = self._spectral.symbol(k, name)
             total = total + float(weights[k]) * aligned(self._session.workspace.download(field), field.axes, axes)
@@ -153,4 +154,4 @@ class Metric:
             return penalties
         doubted = np.isin(np.arange(len(penalties)), self.in_doubt)
         share = (penalties[doubted] / reference[doubted]).max()
-        return np.where(doubted, share * excess * reference, penalties + share * (excess - 1) * reference)
+        return np.asarray(np.where(doubted, share * excess * reference, penalties + share * (excess - 1) * reference))

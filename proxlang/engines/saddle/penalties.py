@@ -45,7 +45,8 @@ class Travel:
     """
 
     def __init__(self, plan: Plan, terms: tuple[int, ...], split_off: tuple[str, ...]) -> None:
-        out, spectral, stores, totals = plan.steps("admm_travel"), Spectral(plan), [], list[tuple[Axes, Total]]()
+        out, spectral = plan.steps("admm_travel"), Spectral(plan)
+        stores, totals = list[Store](), list[tuple[Axes, Total]]()
         self.unknowns, self.held = list[tuple[int, Field]](), list[tuple[int, Field]]()
 
         def changes(block: Block) -> list[Expr]:
@@ -92,13 +93,13 @@ class Penalties:
         self.is_free = np.isin(everything, [*self._measured, *self._squares, *structure.projected])  # not in H
 
         sizes, count = np.exp(scales.logarithms), len(saddle.primals)
-        primal = dict(zip(session.plan.primals, sizes, strict=False))
+        primal = dict(zip(session.plan.primals, map(float, sizes), strict=False))
         reach = [
             math.sqrt(sum(primal[name] ** 2 * part[name] for name in part)) or min(primal.values())
             for part in metric.means
         ]
         self._first = np.array([*sizes[count:], *[scales.slope] * count]) / (ROUGHNESS * np.array(reach))
-        self.values = self._first.copy()
+        self.values: Array = self._first.copy()
         self.read_curvatures()
 
     def take(self, earlier: Array) -> None:
