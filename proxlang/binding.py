@@ -132,7 +132,8 @@ class _Binder:
             raise InputError(f"the axis {shown(axis)} has {known} entries in {other}, but {length} in {witness}")
 
     def _take(self, declaration: Declaration) -> None:
-        name, axes, value = declaration.name, declaration.axes, self.given.get(declaration.name)
+        name, axes = declaration.name, declaration.axes
+        value: Any = self.given.get(name)
         if name in self.pending.shapes or isinstance(value, np.ndarray):
             lengths = dict(zip(axes, self.pending.shapes.get(name) or np.shape(value), strict=False))
             lengths.pop(PART, None)

@@ -113,7 +113,7 @@ def _disagreement(first: Description, second: Description) -> str | None:
 
 def _is_unplaced(description: Description) -> bool:
     """An identity is what a program writes when it has only an array."""
-    strides = [np.multiply(axis.direction, axis.step) for axis in description.axes if axis.direction]
+    strides = [np.multiply(axis.direction, axis.step or 0) for axis in description.axes if axis.direction]
     return not any(description.anchor) and np.array_equal(strides, np.eye(3)[: len(strides)])
 
 

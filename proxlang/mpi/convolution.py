@@ -62,7 +62,7 @@ class _Line:
     @property
     def read(self) -> Array:
         before = self.taps // 2 if self.transposed else self.taps - 1 - self.taps // 2
-        return np.arange(len(self.made) + self.taps - 1) + self.made[0] - before
+        return np.arange(len(self.made) + self.taps - 1) + int(self.made[0]) - before
 
     @property
     def sources(self) -> Array:
@@ -115,7 +115,7 @@ def _where_it_fits(blocks: list[Array], kernel: Array, workers: int) -> Array:
 
     lengths, dimensions, dtype = blocks[0].shape[-kernel.ndim :], range(-kernel.ndim, 0), blocks[0].dtype
     if kernel.size <= MOST_DIRECT_TAPS or not np.isfinite(blocks[0].sum()):  # the FFT would spread a NaN everywhere
-        windows = np.lib.stride_tricks.sliding_window_view(blocks.pop(), kernel.shape, tuple(dimensions))  # type: ignore[call-overload]
+        windows = np.lib.stride_tricks.sliding_window_view(blocks.pop(), kernel.shape, tuple(dimensions))
         result = np.zeros(windows.shape[: -kernel.ndim], dtype)
         for position in map(tuple, np.argwhere(np.flip(kernel))):
             result += np.flip(kernel)[position].astype(dtype) * windows[(..., *position)]

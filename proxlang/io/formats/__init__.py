@@ -16,6 +16,8 @@ from proxlang.io.formats.tables import TABLE
 from proxlang.io.formats.tiff import TIFF
 from proxlang.io.formats.zarr import ZARR
 
+__all__ = ["CFL", "DICOM", "EXR", "FITS", "FORMATS", "HDF5", "NIFTI", "TIFF", "ZARR"]
+
 # A file is of the first format whose signature it has, or that has no signature and claims its extension. Raw numbers
 # can look like any signature, DICOM may begin with a TIFF header, and the heading of a table with "P1".
 FORMATS = (CFL, DICOM, PICTURE, TIFF, NPY, TABLE, NETPBM, PFM, FLO, EXR, FITS, HDF5, NPZ, MATLAB, NIFTI, MRC, ZARR)

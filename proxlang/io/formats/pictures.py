@@ -138,10 +138,11 @@ def _write_png(path: Path, pixels: Array, profile: bytes | None) -> None:
 
     rows, columns, channels = np.atleast_3d(pixels).shape
     samples: Array = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).reshape(rows, -1).view(np.uint8)
-    filtered = np.empty((rows, 1 + samples.shape[1]), np.uint8)
+    lines = bytearray(rows + samples.size)
+    filtered = np.frombuffer(lines, np.uint8).reshape(rows, -1)
     filtered[:, 0], filtered[0, 1:] = _PNG_FILTER_UP, samples[0]
     np.subtract(samples[1:], samples[:-1], out=filtered[1:, 1:])
-    data = imagecodecs.deflate_encode(filtered.data.cast("B"), level=1 if filtered.size > _QUICK_PNG_BYTES else 7)
+    data = imagecodecs.deflate_encode(lines, level=1 if filtered.size > _QUICK_PNG_BYTES else 7)
     chunks = [(b"IHDR", struct.pack(">IIBB3x", columns, rows, 8 * pixels.itemsize, _PNG_COLOUR_TYPES[channels]))]
     chunks += [(b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))] if profile else []
     parts = (

@@ -89,7 +89,7 @@ def _values(file: Any, series: Any, source: Source) -> Array | OnDisk:
         return np.asarray(series.asarray(maxworkers=1))
 
     def read_pages(window: Window) -> Array:
-        numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])[(*window[:outer], ...)]
+        numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])[window[:outer]]
         block = np.empty(np.broadcast_to(0, shape)[window].shape, series.dtype)
         with refusing_logged_errors("tifffile"), tifffile.TiffFile(source.path) as again:
             for place, number in np.ndenumerate(numbers):
