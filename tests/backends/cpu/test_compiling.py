@@ -14,6 +14,8 @@ import proxlang
 from proxlang.backends import cache, cpu, one_pass_values
 from proxlang.backends.cpu import program, windows
 from proxlang.backends.cpu.printer import print_kernel
+from proxlang.engines.lifting import hulls
+from proxlang.engines.pairwise import native
 from proxlang.kernel import expr
 from proxlang.kernel.form import Kernel, Store
 from proxlang.run.options import Options
@@ -100,14 +102,18 @@ def test_a_kernel_falls_back_on_numbas_front_end(changed_numba):
 
 
 @pytest.mark.exhaustive
-def test_a_whole_solve_falls_back_on_numbas_front_end(request):
-    problem = proxlang.load("rof").bind(f=np.random.default_rng(0).random((9, 21)))
-    usual = problem.solve()
+@pytest.mark.parametrize("name", ["stereo_potts", "mumford_shah"])
+def test_a_whole_solve_falls_back_on_numbas_front_end(name, request):
+    """Between them they run printed kernels, the sweep, message passing, cuts and hulls."""
+    problem = tiny.problem(name)
+    usual = problem.solve(tol=1e-3)
     request.getfixturevalue("changed_numba")
-    program._support.cache_clear()
+    for loader in (program._support, native.load, hulls.chains):
+        loader.cache_clear()
     with pytest.warns(RuntimeWarning, match="kernels compile slowly"):
-        result = problem.solve()
+        result = problem.solve(tol=1e-3)
     assert result.status == "converged" and result.energy == pytest.approx(usual.energy, rel=1e-5)
+    assert result.relaxed_bound == pytest.approx(usual.relaxed_bound, rel=1e-5)
     assert not any(cache.ONE_PASS in Path(module.__file__).read_text() for module in cache._loaded.values())
 
 
