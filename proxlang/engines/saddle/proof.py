@@ -34,6 +34,7 @@ LAST_REPAIR = 4  # times the mismatch: the gap that a run cut short may hope for
 PATIENCE = 4  # times the iterations at which the residuals met `tol`; then the run ends on them
 LEAST_PRODUCTS = 400  # that a repair or a ray may take; beyond that, as many as there have been iterations
 LAST_PRODUCTS, LAST_PROMISE = 20, 0.02  # a run cut short must end promptly, and is repaired only this near to solved
+CANCELLING_TRIES = 2  # for an unknown without an extent; one repair of each kind
 RETRY_SPACING = 1.4  # by which the iterations grow between two tries, once the residuals have met `tol`
 RAY_SPACING = 2  # by which the iterations grow between two searches
 BUDGET_GROWTH = 0.1  # extents are proved for so much more energy than is asked, so that they serve the next repair too
@@ -106,11 +107,12 @@ class Prover:
     def _obstacle(self, ceiling: float) -> str:
         """Why a repair cannot help."""
         plan = self._session.plan
+        may_cancel = self.repairs < CANCELLING_TRIES and self._may_cancel()
         served = {pivot.unknown for pivot in choose_pivots(plan, self._survey.bounded)} | self._survey.bounded
         served |= {name for term in plan.saddle.absorbed for name in term.unknowns}
         for primal in plan.saddle.primals:
             name, is_bare = primal.variable.name, not primal.has_bounds and primal.quadratic == ops.ZERO
-            if is_bare and name not in served and self._extent(name, ceiling) == math.inf and not self._may_cancel():
+            if is_bare and name not in served and self._extent(name, ceiling) == math.inf and not may_cancel:
                 cause = NOT_SPREAD if self._system.team.ranks > 1 else NO_EXTENT if self._fits() else NO_MEMORY
                 return cause.format(name)
         return ""
