@@ -38,6 +38,7 @@ def test_an_infinite_cost_forbids_its_value(strategy, data):
     assert result.lower_bound <= 3 == pytest.approx(result.energy)
 
 
+@compiles
 @pytest.mark.parametrize("strategy", DOMAINS)
 def test_a_point_at_which_everything_is_forbidden_is_infeasible(strategy):
     costs = np.where([[0], [1], [0]], np.inf, COSTS)
@@ -127,6 +128,7 @@ def test_a_constant_changes_neither_the_labelling_nor_the_status(method):
         assert np.array_equal(result["d"], plain["d"])
 
 
+@compiles
 @pytest.mark.parametrize("strategy", ["labels", "envelopes"])
 def test_labels_far_from_zero_keep_their_last_value_and_their_constraints(strategy):
     for low, step in ((1e8, 0.1), (0, 1e-12)):

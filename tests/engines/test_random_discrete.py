@@ -57,6 +57,7 @@ def test_a_random_model_agrees_with_brute_force(family, seed):
         check_figures(case, early)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", FAMILIES[:3])
 def test_the_usual_seeds_hold_feasible_and_infeasible_models(family):
     assert {drawn(family, seed).optimum == math.inf for seed in range(24)} == {False, True}

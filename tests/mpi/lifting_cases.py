@@ -61,7 +61,9 @@ def main(folder):
     warnings.simplefilter("ignore", proxlang.ProxWarning)
     found = {name: findings(problem(name).solve(tol=TOL, comm=comm)) for name in SOLVED[comm.size]}
     if comm.size == 3:
-        found["resumed"] = findings(resumed_twice(problem("potts"), Path(folder), tol=TOL, comm=comm))
+        # On a busy machine a heartbeat would stop the run between two tests, and lifting then takes other steps.
+        with mock.patch("proxlang.run.monitor.HEARTBEAT", np.inf):
+            found["resumed"] = findings(resumed_twice(problem("potts"), Path(folder), tol=TOL, comm=comm))
     found["areas"] = areas(comm)
     found["across"] = refusal(text("sum(sample(f, y - u, x))"))
     found["undefined"] = refusal(text("sum(kl(u + 1, f))"), np.where(np.arange(ROWS)[:, None] == 12, -1, TEXTURE))

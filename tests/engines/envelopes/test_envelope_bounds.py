@@ -40,6 +40,7 @@ def assert_solves_relaxation(problem, optimum, **options):
     return result
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize(("method", "dtype"), [("prox", "float32"), ("lp", "float32"), ("prox", "float64")])
 @pytest.mark.parametrize("seed", range(4))
 def test_bound_optimum_and_energy_are_in_order_at_every_stop(method, dtype, seed):
@@ -81,6 +82,7 @@ def test_the_relaxation_is_the_linear_program(method):
     assert result.gap > 1e-3
 
 
+@pytest.mark.exhaustive
 def test_grouping_tightens_to_the_program_of_overlapping_blocks():
     cost = noise((6, 6), 3)
     unary, corners = oracles.curvature(cost, alpha=1, beta=-0.3)
@@ -93,6 +95,7 @@ def test_grouping_tightens_to_the_program_of_overlapping_blocks():
     assert_solves_relaxation(proxlang.compile(text).bind(cost=cost, alpha=1, beta=-0.3), tight)
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize("p", [1, 2, 2.5])
 @pytest.mark.parametrize("name", ["elastica4", "elastica8"])
 def test_elastica_is_the_energy_that_geometry_gives(name, p):
@@ -107,6 +110,7 @@ def test_elastica_is_the_energy_that_geometry_gives(name, p):
         assert problem.energy(r=labelling) == pytest.approx(oracles.energy_of(terms, labelling))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS)
 def test_eight_connected_elastica_solves_its_program_and_never_touches_itself(method):
     picture = 0.5 + noise((6, 7), 2)
@@ -136,6 +140,7 @@ def truncated(f, w):
     return terms + [(pair, lambda a, b, s=w[pair[0]]: s * min(abs(a - b), 0.7)) for pair in pairs(f.shape)]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS)
 def test_labels_with_weights_that_differ_at_every_point(method):
     f, w, values = noise((6, 8), 0), 0.3 * abs(noise((6, 8), 1)), np.arange(-1, 1.1, 0.5)
@@ -149,6 +154,7 @@ def test_labels_with_weights_that_differ_at_every_point(method):
         assert oracles.energy_of(truncated(f, w), moved) >= result.energy - 1e-9
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("border", ["periodic", "repeat"])
 def test_agreeing_on_pairs_tightens_to_its_own_program(border):
     text = f"""grid x
@@ -170,6 +176,7 @@ relax u by envelopes(agree = pairs)
         assert result.lower_bound > tight
 
 
+@pytest.mark.exhaustive
 def test_a_sampled_unknown_has_no_lower_bound_since_values_between_samples_may_do_better():
     f, w = noise((6, 8), 0), 0.1 * abs(noise((6, 8), 1))
     problem = proxlang.compile(TRUNCATED.format(domain="[-1, 1]", options="samples = 3")).bind(f=f, w=w)
@@ -180,6 +187,7 @@ def test_a_sampled_unknown_has_no_lower_bound_since_values_between_samples_may_d
     assert result.energy == pytest.approx(oracles.energy_of(truncated(f, w), result["u"]))
 
 
+@pytest.mark.exhaustive
 def test_onehot_cells_agree_on_every_label():
     text = """grid y, x
 input cost[y, x, l]
@@ -198,6 +206,7 @@ output shares = relaxed(u)
     assert result["shares"].sum(2) == pytest.approx(1)
 
 
+@pytest.mark.exhaustive
 def test_one_unknown_that_all_terms_read():
     text = """grid x
 input a[x], b[x]

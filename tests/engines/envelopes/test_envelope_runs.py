@@ -33,6 +33,7 @@ def test_the_published_model_runs_unchanged(shared):
     assert result.lower_bound <= result.energy
 
 
+@pytest.mark.exhaustive
 def test_curvature_removes_a_blot_and_keeps_a_stroke_but_length_removes_both():
     ink, picture = (part[44:108, 6:52] for part in drawing(blots=True))
     model, stroke, blot = proxlang.load("elastica8"), np.s_[18:42, 31:33], np.s_[55:57, 7:9]
@@ -153,6 +154,7 @@ def test_explain_names_the_tables_and_what_runs_on_the_host():
     assert "run on the host" in text
 
 
+@pytest.mark.exhaustive
 def test_importing_the_package_does_not_load_the_solver():
     script = (
         "import proxlang, sys; proxlang.load('curvature'); print('proxlang.engines.envelopes.model' in sys.modules)"

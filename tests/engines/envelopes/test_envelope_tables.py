@@ -48,12 +48,14 @@ def compare(energy, shape, group):
         assert tabulated(factors, states) == pytest.approx(problem.energy(**factors.cells.values(states)), abs=1e-9)
 
 
+@pytest.mark.exhaustive_after(14)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (3, 2), (7, 9)])
 @pytest.mark.parametrize("energy", ENERGIES)
 def test_tables_add_up_to_the_energy(energy, shape):
     compare(energy, shape, 0)
 
 
+@pytest.mark.exhaustive_after(9)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (2, 2), (5, 8)])
 @pytest.mark.parametrize("group", [1, 2, 3])
 def test_groups_share_each_term_out_exactly_once(group, shape):

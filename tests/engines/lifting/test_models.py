@@ -33,11 +33,13 @@ def test_stereo_finds_a_slanted_floor_between_the_labels():
     assert result["colours"].shape == (30, 96, 3)
 
 
+@pytest.mark.exhaustive
 def test_robust_denoising_ignores_outliers():
     result = solved("robust_denoise", np.s_[:64, :64])
     assert demo.psnr(result["u"], demo.photograph("camera")[40:104, 130:194]) > 25
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("name", "step"), [("depth_fusion", 1), ("fusion_segmentation", 2)])
 def test_fusion_recovers_the_depth(name, step):
     window = np.s_[52:84, 10:68]

@@ -42,6 +42,7 @@ def assert_reaches(result, optimum):
     assert optimum * (1 - 2e-5) <= result.relaxed_bound <= optimum * (1 + 1e-7)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", CASES)
 def test_the_relaxed_value_is_that_of_cvxpy(name):
     f, channels, regulariser = reference(name)
@@ -57,6 +58,7 @@ def test_the_relaxed_value_is_that_of_cvxpy(name):
         assert early.relaxed_energy >= optimum * (1 - 1e-5)
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize("name", CASES)
 def test_reference_cases(name, shared):
     cases = np.load(shared / "data" / "lifting_cases.npz")
@@ -65,6 +67,7 @@ def test_reference_cases(name, shared):
     assert np.abs(result["mean"] - cases[f"{name}_u"]).max() < 1e-2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("costs", ["pooled", "sampled"])
 def test_classical_total_variation(costs):
     f, options = steps(SHAPE), f"labels = 5, duals = constant, costs = {costs}"
@@ -82,6 +85,7 @@ def test_a_quadratic_with_more_labels_converges_but_proves_nothing():
     assert result.lower_bound is None
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(("dtype", "tol"), [("float32", 1e-5), ("float64", 1e-9)])
 def test_two_labels_solve_a_convex_model(dtype, tol):
     f = steps(SHAPE)
@@ -93,6 +97,7 @@ def test_two_labels_solve_a_convex_model(dtype, tol):
     assert np.abs(result["u"] - u).max() < max(tol**0.5, 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_mumford_shah_with_two_labels_is_huber():
     f = steps(SHAPE)
     optimum, u = oracle.direct_optimum(f, lambda g: cp.huber(g, 0.025))
@@ -101,6 +106,7 @@ def test_mumford_shah_with_two_labels_is_huber():
     assert np.abs(result["mean"] - u).max() < 2e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("labels", [2, 5, 12])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_bounds_on_a_chain_of_truncated_quadratics(labels, dtype):
@@ -116,6 +122,7 @@ def test_bounds_on_a_chain_of_truncated_quadratics(labels, dtype):
         assert result.energy < 1.01 * optimum
 
 
+@pytest.mark.exhaustive
 def test_a_cost_volume_on_a_chain_is_solved_globally():
     f = volume((1, 30))
     optimum = oracle.chain_optimum(f[0], np.linspace(-1, 3, 17), lambda _, step: 0.1 * step)
@@ -126,6 +133,7 @@ def test_a_cost_volume_on_a_chain_is_solved_globally():
     assert result.gap < 2e-5
 
 
+@pytest.mark.exhaustive
 def test_potts_with_weights_on_one_axis_gives_flat_regions():
     f, levels = steps((1, 40))[0], np.linspace(0, 1, 801)
     w = np.where(np.arange(40) == 7, 0, np.linspace(0.1, 0.2, 40))
@@ -136,6 +144,7 @@ def test_potts_with_weights_on_one_axis_gives_flat_regions():
     assert result.energy == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_term_that_only_numpy_evaluates_is_sampled_and_gives_no_bound():
     f, levels = 0.3 + 4 * np.abs(steps((1, 12))), np.linspace(1e-3, 5, 1001)
     model = proxlang.compile(text("sum(kl(u, f)) + 0.1 * sum(norm(grad(u)))", "labels = 8", domain="in [0, 5]"))
@@ -146,6 +155,7 @@ def test_a_term_that_only_numpy_evaluates_is_sampled_and_gives_no_bound():
     assert result.energy == pytest.approx(oracle.chain_optimum(costs, levels, lambda _, step: 0.1 * step), rel=1e-2)
 
 
+@pytest.mark.exhaustive
 def test_constants_count_and_huge_weights_widen():
     f = steps(SHAPE)
     plain = case("quad_l2").bind(f=f).solve(tol=1e-5)
@@ -155,6 +165,7 @@ def test_constants_count_and_huge_weights_widen():
         problem.solve(dtype="float32")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shape", [(1, 1), (3, 18)])
 def test_an_energy_of_zero_is_reached(shape):
     result = case("quad_l2").bind(f=np.full(shape, 0.3)).solve()
@@ -162,6 +173,7 @@ def test_an_energy_of_zero_is_reached(shape):
     assert result.lower_bound <= 0 <= result.energy < 1e-9
 
 
+@pytest.mark.exhaustive
 def test_the_budget_is_honoured_and_a_start_is_never_lost():
     problem = proxlang.compile(text(f"{FUSION} + sum(min(0.05 * abs(grad(u)), 0.02))", axes=", h"))
     problem = problem.bind(f=steps((*SHAPE, 3)))
@@ -172,12 +184,14 @@ def test_the_budget_is_honoured_and_a_start_is_never_lost():
     assert stopped_early(problem, start=best, time_limit=0).energy <= best.energy
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["volume_tv", "vector_ms"])
 def test_a_checkpoint_resumes_to_the_same_answer(name, tmp_path):
     problem = case(name).bind(f=reference(name)[0])
     same_run(resumed_twice(problem, tmp_path, tol=1e-5), problem.solve(tol=1e-5))
 
 
+@pytest.mark.exhaustive
 def test_threads_do_not_change_the_result():
     problem = case("ms").bind(f=steps((96, 100)))
     one, two = (stopped_early(problem, max_iter=30, threads=count) for count in (1, 2))

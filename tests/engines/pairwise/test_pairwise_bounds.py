@@ -28,6 +28,7 @@ def assert_brackets(grid, result, optimum):
     assert optimum <= result.energy + 1e-12 * abs(optimum)
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize(("penalty", "shape", "method"), taking(TINY))
 def test_the_optimum_is_bracketed_at_every_stop(penalty, shape, method):
     for grid in (random_grid(penalty, shape, 1), random_grid(penalty, shape, 2, 2.0), frustrated(penalty, shape)):
@@ -36,6 +37,7 @@ def test_the_optimum_is_bracketed_at_every_stop(penalty, shape, method):
             assert_brackets(grid, problem.solve(method=method, max_iter=stop, tol=0, dtype="float32"), optimum)
 
 
+@pytest.mark.exhaustive_after(4)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("scale", "shift", "stiff"), [(1e-20, 0, 1), (1e20, 0, 1), (1, 1e9, 1), (1, 0, 1e9)])
 def test_bounds_hold_at_extreme_scales(method, scale, shift, stiff):
@@ -45,6 +47,7 @@ def test_bounds_hold_at_extreme_scales(method, scale, shift, stiff):
     assert_brackets(grid, bound(grid).solve(method=method, max_iter=200, tol=0, dtype="float32"), grid.optimum())
 
 
+@pytest.mark.exhaustive
 def test_messages_widen_where_32_bits_cannot_resolve_the_costs():
     grid = random_grid("potts", (3, 3, 3), 3)
     grid.weight[0, 0] = 1e7
@@ -52,6 +55,7 @@ def test_messages_widen_where_32_bits_cannot_resolve_the_costs():
     assert bound(grid).solve().gap < 1e-4
 
 
+@pytest.mark.exhaustive_after(4)
 @pytest.mark.parametrize(
     ("penalty", "shape", "method"),
     taking([("potts", (5, 5, 4)), ("absolute", (4, 4, 6)), ("truncated", (4, 5, 6)), ("absolute", (3, 4, 3, 3))]),
@@ -81,6 +85,7 @@ def test_those_programmes_include_one_that_is_not_tight():
     assert np.abs(result["mean"] - np.rint(result["mean"])).max() > 0.2
 
 
+@pytest.mark.exhaustive
 def test_the_simple_form_is_its_own_weaker_programme():
     grid = frustrated("absolute", (4, 4, 6), 1)
     value = grid.by_features(np.arange(6.0)[None])
@@ -89,6 +94,7 @@ def test_the_simple_form_is_its_own_weaker_programme():
     assert value < 0.8 * grid.local_polytope()
 
 
+@pytest.mark.exhaustive
 def test_the_simple_form_of_two_unknowns_compares_their_means():
     grid = frustrated("absolute", (3, 4, 3, 3), 8)
     value = grid.by_features(np.indices(grid.counts, float).reshape(2, -1))
@@ -96,6 +102,7 @@ def test_the_simple_form_of_two_unknowns_compares_their_means():
     assert value * (1 - 1.1e-4) <= result.lower_bound <= value + 1e-7 < bound(grid).solve().lower_bound
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("method", "tol"), [("trws", 1e-6), ("primal-dual", 1e-5)])
 def test_absolute_stereo_reaches_the_optimum_of_ishikawa(method, tol):
     rng = np.random.default_rng(0)
@@ -110,6 +117,7 @@ def test_absolute_stereo_reaches_the_optimum_of_ishikawa(method, tol):
     assert 0 <= result.energy - result.lower_bound < 0.5  # all energies are multiples of a half
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("penalty", ["absolute", "truncated"])
 def test_a_chain_with_many_labels_is_solved_in_one_iteration(penalty):
     grid = random_grid(penalty, (1, 40, 13), 4, 0.2)

@@ -23,6 +23,7 @@ def optimum(problem, allowed=lambda d: True):
     return min(problem.energy(d=d) for d in every if allowed(d))
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize(
     "prior",
     [
@@ -96,6 +97,7 @@ def test_a_point_without_a_label_is_infeasible():
     assert (result.status, result.lower_bound) == ("infeasible", None)
 
 
+@pytest.mark.exhaustive_after(4)
 @pytest.mark.parametrize("method", [*METHODS, "expansion"])
 def test_an_infinite_cost_forbids_a_label(method):
     grid = random_grid("potts", (3, 3, 3))
@@ -117,6 +119,7 @@ def test_degenerate_grids(method, shape, strength):
     assert result.energy == pytest.approx(grid.optimum())
 
 
+@pytest.mark.exhaustive
 def test_three_dimensions_and_unknowns_declared_in_other_orders():
     text = """grid z, y, x
 input f[z, y, x]

@@ -36,6 +36,7 @@ def test_a_warm_start_goes_on_from_the_bound_and_the_labelling(problem, method):
     assert warm.lower_bound > first.lower_bound - 0.05 * (first.lower_bound - cold.lower_bound) > cold.lower_bound
 
 
+@pytest.mark.exhaustive
 def test_a_start_of_another_problem_keeps_the_bound_true():
     other = bound(random_grid("potts", (3, 3, 3), 5, 1e3))
     grid = random_grid("potts", (3, 3, 3), 6)
@@ -52,6 +53,7 @@ def test_expansion_starts_where_it_is_told(problem):
     assert np.array_equal(problem.solve(method="expansion", start={"d": other["d"] + 0.2})["d"], other["d"])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["trws", "mplp"])
 def test_bands_give_the_same_result_on_any_number_of_threads(method):
     grid = random_grid("absolute", (600, 56, 2))
@@ -89,6 +91,7 @@ def test_motion_in_half_pixels_has_the_energy_of_the_paper_and_finds_a_shift():
     assert 0 <= result.gap < 1e-3
 
 
+@pytest.mark.exhaustive
 def test_the_reference_labellings_have_the_energy_of_their_definition(shared):
     def grey(name):
         return (
@@ -105,6 +108,7 @@ def test_the_reference_labellings_have_the_energy_of_their_definition(shared):
     assert 347202.1 <= result.energy <= 347240
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS)
 def test_a_checkpoint_resumes_to_the_same_result(problem, method, tmp_path):
     options = {"method": method, "max_iter": 150, "tol": 0}
