@@ -112,7 +112,7 @@ class Penalties:
         for k, term in enumerate(saddle.duals):
             if is_square(term):
                 weights = evaluate(term.weight)
-                mean = float(weights.sum()) / max(1, np.count_nonzero(weights))
+                mean = float(weights.sum()) / max(1, int(np.count_nonzero(weights)))
                 self.values[k] = 2 * mean if mean or k in self._structure.solved else LEAST_AT_REST * self._first[k]
         for k, primal in enumerate(saddle.primals, len(saddle.duals)):
             if primal.variable.name not in self._structure.split_off:
