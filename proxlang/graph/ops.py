@@ -196,9 +196,12 @@ class Checked(Op):
     def fault(self, node: Node, args: Sequence[Array], sizes: Sizes) -> str | None:
         raise NotImplementedError
 
-    def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
+    def verify(self, node: Node, args: Sequence[Array], sizes: Sizes) -> None:
         if fault := sizes.slab.team.first(self.fault(node, args, sizes)):
             raise InputError(fault)
+
+    def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
+        self.verify(node, args, sizes)
         return args[0]
 
     def __call__(self, value: Node, *context: Node) -> Node:

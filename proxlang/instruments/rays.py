@@ -41,6 +41,10 @@ class Radians(ops.Checked):
 class BeyondGrid(ops.Checked):
     """The distance of the source. The second argument is that of the grid's corners."""
 
+    def evaluate(self, node: Node, args: Sequence[Array], sizes: Sizes) -> Array:
+        """It is verified when inputs are bound, and not here: `explain` puts 1 in place of a distance that it lacks."""
+        return args[0]
+
     def fault(self, node: Node, args: Sequence[Array], sizes: Sizes) -> str | None:
         if args[0] > args[1]:
             return None

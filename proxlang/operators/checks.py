@@ -25,6 +25,6 @@ def _check_mass(kernel: Node, evaluate: Evaluator) -> None:
 def check_operators(energy: Energy, evaluate: Evaluator) -> None:
     for node in energy.nodes:
         if isinstance(node.op, ops.Checked):
-            evaluate(node)
+            node.op.verify(node, [evaluate(arg) for arg in node.args], evaluate.sizes)
         elif isinstance(node.op, Conv) and not node.args[1].unknowns:
             _check_mass(node.args[1], evaluate)

@@ -121,6 +121,11 @@ def test_mistakes_are_named(text, inputs, message):
         bound(text, (1, 5, 5), **inputs)
 
 
+@pytest.mark.parametrize("name", ["ct_fan", "ct_cone"])
+def test_a_model_is_explained_without_its_geometry(name):
+    assert "radon(" in proxlang.load(name)._sketch().explain()
+
+
 def test_a_count_of_angles_that_differs_is_named():
     with pytest.raises(proxlang.InputError, match=r"a has 8 entries in theta\[a\] \(8\), but 9 in sinogram"):
         proxlang.load("ct_tv").bind(sinogram=np.ones((9, 5)), theta=THETA[:8])
