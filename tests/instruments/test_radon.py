@@ -123,7 +123,7 @@ def test_mistakes_are_named(text, inputs, message):
 
 @pytest.mark.parametrize("name", ["ct_fan", "ct_cone"])
 def test_a_model_is_explained_without_its_geometry(name):
-    assert "radon(" in proxlang.load(name)._sketch().explain()
+    assert "rays - sinogram" in proxlang.load(name)._sketch().explain()
 
 
 def test_a_count_of_angles_that_differs_is_named():
