@@ -24,7 +24,7 @@ from proxlang.atoms.sets import Epigraph
 from proxlang.engines.saddle.iteration import Coordinate, coefficients, coordinates, linear_seeds
 from proxlang.engines.saddle.pivots import Pivot, choose_pivots, resting_dual
 from proxlang.engines.saddle.plan import Group, Plan, read
-from proxlang.engines.saddle.stepsizes import entry_scales
+from proxlang.engines.saddle.stepsizes import entry_scales, may_cancel
 from proxlang.graph import ops
 from proxlang.graph.axes import Axes
 from proxlang.kernel import expr as k
@@ -40,7 +40,17 @@ from proxlang.split.taps import Entry
 
 SHRINK, ROUNDING = Field("shrink", (), "float64"), Field("rounding", (), "float64")
 CANCELS = Field("cancels", (), "float64")  # 1 if duals within ROUNDING are known to put no force on the free entries
-MAXIMA = ("violation", "relative", "size", "highest", "lowest", "overshoot", "left_force", "left_share")
+MAXIMA = (
+    "violation",
+    "relative",
+    "size",
+    "highest",
+    "lowest",
+    "overshoot",
+    "left_force",
+    "left_share",
+    "worst_residual",
+)
 NEAR_TRAVEL = 4  # an end is also near if it is within so many times the way that the unknown has come from its level
 
 
@@ -70,6 +80,7 @@ class Certificate:
     left_cost           what all such forces could gain within the ranges; `left_moment` is their sum times |values|
     overshoot           the share by which the duals must shrink to be rid of the excess
     slack, residual     the excess times the unknowns, and its square; `force` is the square of what should cancel
+    worst_residual      the largest excess over what should cancel, among a matrix's columns, which may have any units
     violation K         of a restricted term; `relative K` and its argument's `size K` are in units of the unknowns,
                         `plain` or with each entry `scaled` as the steps have it
     penalty             the violations times their multipliers
@@ -320,6 +331,8 @@ class _Builder:
         self.count(space, "slack", abs(excess * (here - level_of(u.block).at())))
         self.count(space, "residual", squared)
         self.count(space, "force", size * size)
+        if not set(entry.node.axes) & set(self.plan.layout.grid) and self.plan.build(may_cancel):
+            self.count(space, "worst_residual", where(squared > 0, abs(excess) / size, 0.0))
 
     def _primal_side(self) -> None:
         plan, out = self.plan, self.out

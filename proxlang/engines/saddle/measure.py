@@ -224,7 +224,7 @@ class Gauge:
             infeasibility=self._infeasibility(totals),
             penalty=totals["penalty"],
             slack=totals["slack"],
-            residual=math.sqrt(totals["residual"] / totals["force"]) if totals["force"] else 0.0,
+            residual=max(math.sqrt(totals["residual"] / (totals["force"] or 1.0)), totals["worst_residual"]),
             lag=totals["lag"],
             range_cost=totals["range_cost"],
         )

@@ -56,3 +56,7 @@ def test_a_family_agrees_with_its_oracle(name):
     print(name, dict(counts))
     assert not failures, "\n".join(failures)
     assert counts["converged"] > 4 * counts["converged without a bound"]
+
+
+def test_a_faint_column_is_not_lost_among_the_residuals_of_strong_ones():
+    assert check(FAMILIES["linear_program"], 108).startswith("converged")
