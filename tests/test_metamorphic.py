@@ -172,12 +172,14 @@ def described(change):
     return ",".join(f"{key}={value:g}" for key, value in vars(change).items() if value != vars(Change())[key])
 
 
+@pytest.mark.exhaustive_after(10)
 @pytest.mark.parametrize("change", SINGLE_CHANGES, ids=described)
 @pytest.mark.parametrize("name", NAMES)
 def test_one_change_leaves_the_answer(name, change):
     check(name, change)
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize("seed", range(FIRST, LAST))
 @pytest.mark.parametrize("name", NAMES)
 def test_a_mixture_of_changes_leaves_the_answer(name, seed):

@@ -101,6 +101,7 @@ relax u by envelopes()"""
         assert (result.status, result.energy, result.violation) == ("converged", count / 2, 0)
 
 
+@pytest.mark.exhaustive
 def test_backtracking_finds_an_allowed_labelling_if_and_only_if_there_is_one():
     model, verdicts = proxlang.compile(Generator(0).envelopes().text), []
     for case in (Generator(seed).envelopes() for seed in range(30)):
@@ -128,6 +129,7 @@ def test_a_constant_changes_neither_the_labelling_nor_the_status(method):
         assert np.array_equal(result["d"], plain["d"])
 
 
+@pytest.mark.exhaustive
 @compiles
 @pytest.mark.parametrize("strategy", ["labels", "envelopes"])
 def test_labels_far_from_zero_keep_their_last_value_and_their_constraints(strategy):

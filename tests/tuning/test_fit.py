@@ -32,6 +32,7 @@ def best_rof():
     return max(map(rof, np.geomspace(0.02, 0.15, 25)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("start", [1e-5, 0.1, pytest.param(50, marks=pytest.mark.exhaustive)])
 def test_a_reference_gives_the_best_weight_from_any_start(start):
     found = proxlang.fit(proxlang.load("rof").bind(f=NOISY, lam=start), "lam", target={"u": CLEAN}, threads=1)
@@ -47,6 +48,7 @@ def test_the_noisy_picture_alone_gives_nearly_the_best_weight(level):
     assert rof(found.params["lam"]) > best_rof() - 0.1
 
 
+@pytest.mark.exhaustive
 def test_several_pairs_share_one_weight():
     model, noisier = proxlang.load("rof"), CLEAN + 2 * (NOISY - CLEAN)
     pair = [model.bind(f=f) for f in (NOISY, noisier)]

@@ -63,6 +63,7 @@ def test_a_random_model_agrees_with_cvxpy(seed):
         assert stop.lower_bound is None or stop.lower_bound <= case.optimum + oracle_error
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kernel", [pytest.param(DISC, id="disc"), pytest.param(STREAK, id="streak", marks=slow)])
 def test_a_repeated_border_is_only_a_metric_away(kernel):
     problem = deblur(kernel)
@@ -75,10 +76,12 @@ def test_a_repeated_border_is_only_a_metric_away(kernel):
     assert result.gap <= 1e-4 and result.iterations < 450
 
 
+@pytest.mark.exhaustive
 def test_it_resumes_bit_for_bit(tmp_path):
     same_run(resumed_twice(deblur(), tmp_path), deblur().solve())
 
 
+@pytest.mark.exhaustive
 @slow
 def test_a_warm_start_keeps_the_penalties():
     first = deblur().solve()
@@ -91,6 +94,7 @@ def solver_of(problem, **options):
     return ConvexSolver(problem._energy, problem._binding.evaluate, options, Monitor(options))
 
 
+@pytest.mark.exhaustive
 @slow
 def test_polishing_improves_the_bound_and_leaves_no_trace():
     def run(polishes):
@@ -109,6 +113,7 @@ def test_polishing_improves_the_bound_and_leaves_no_trace():
     assert 0 <= best - after < (best - before) / 2
 
 
+@pytest.mark.exhaustive
 @slow
 def test_a_missed_eigenvalue_is_made_up_for(monkeypatch):
     best, measured = deblur().solve(), admm.Metric.excess

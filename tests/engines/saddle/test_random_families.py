@@ -45,6 +45,7 @@ def check(family, seed):
     return "converged without a bound" if result.lower_bound is None else "converged"
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", cases(FAMILIES, quick=("rof", "linear_program")))
 def test_a_family_agrees_with_its_oracle(name):
     counts, failures = Counter(), []

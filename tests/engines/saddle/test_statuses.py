@@ -118,6 +118,7 @@ def linear_program(A, r, c):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("A", "r", "c", "optimum"),
     [
@@ -133,6 +134,7 @@ def test_a_distant_optimum_is_neither_infeasible_nor_unbounded(A, r, c, optimum)
     assert max(bounds(result)) <= optimum + 1e-12 * abs(optimum)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("r", "c", "status"),
     [([-1, -1], [1, 1], "infeasible"), ([1, 1], [-1, 0.5], "unbounded"), ([-1, -1], [-1, -1], "infeasible")],
