@@ -107,7 +107,8 @@ def test_the_primal_kernel_takes_the_tangent_unless_that_needs_a_neighbour(argum
     ],
 )
 def test_a_convex_model_is_left_alone(energy):
-    assert bound("in [0, 1]", energy).explain().startswith("Splitting")
+    lines = bound("in [0, 1]", energy).explain().splitlines()
+    assert lines["entropy" in energy].startswith("Splitting")  # after the line that says which entropy is meant
 
 
 @pytest.mark.exhaustive
