@@ -11,6 +11,7 @@ from proxlang.backends.cuda.ptx import compile_ptx
 from proxlang.backends.cuda.reduction import launched
 from proxlang.backends.cuda.workspace import CudaWorkspace
 from proxlang.kernel.form import HostStep, Step
+from proxlang.kernel.transform import Transform
 
 ON_HOST = False
 
@@ -21,12 +22,12 @@ def workspace(sizes: Mapping[str, int], threads: int | None) -> CudaWorkspace:
 
 
 def emit(steps: Sequence[Step], ptx: bool) -> str:
-    texts = []
+    texts, comment = [], "//" if ptx else "#"
     for step in steps:
-        if isinstance(step, HostStep):
-            texts.append(
-                f"{'//' if ptx else '#'} {step.name} runs on the host here; its arrays are copied both ways.\n"
-            )
+        if isinstance(step, Transform):
+            texts.append(f"{comment} {step.name} runs on the device here, as one launch for each sparse factor.\n")
+        elif isinstance(step, HostStep):
+            texts.append(f"{comment} {step.name} runs on the host here; its arrays are copied both ways.\n")
         else:
             texts += [compile_ptx(p) if ptx else p.source() for p in map(print_kernel, launched(step))]
     return "\n\n".join(dict.fromkeys(texts))

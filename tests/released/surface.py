@@ -158,7 +158,8 @@ def bundled():
         yield f"{name} requires {sorted(d.name for d in model.inputs if d.default is None)}"
         for d in model.inputs:
             default = "" if d.default is None else f" = {' '.join(d.default.split())}"
-            yield f"{name} takes {d.kind or 'array'} {d.name}[{', '.join(d.axes)}]{default}"
+            for axes in (d.axes, [axis for axis in d.axes if axis != "c"]):  # what takes colour takes grey too
+                yield f"{name} takes {d.kind or 'array'} {d.name}[{', '.join(axes)}]{default}"
         yield f"{name} writes {next(iter(model.results))} unless another result is named"
         yield from (f"{name} gives {key}[{', '.join(axes)}]" for key, axes in model.results.items())
 

@@ -104,10 +104,11 @@ def test_only_a_python_operator_leaves_the_device(in_simulator, name):
     assert bool(in_simulator(name)[1]) == (name == "python operator")
 
 
-def test_a_convolution_that_the_cpu_hands_to_an_fft_stays_on_the_device():
+def test_a_convolution_by_the_fft_stays_on_the_device():
     model = proxlang.compile("grid y, x\ninput f[y, x], k[j, i]\nvar u[y, x]\nminimize sum(abs(conv(u, k) - f))")
     problem = model.bind(f=np.ones((64, 64)), k=np.eye(41))
-    assert "host" in problem.explain() and "host" not in problem.explain(backend="cuda")
+    for backend in ("cpu", "cuda"):
+        assert "By the FFT" in (explained := problem.explain(backend=backend)) and "host" not in explained
     assert "on the host" not in problem.emit(backend="cuda")
 
 
