@@ -16,6 +16,8 @@ from proxlang.kernel.expr import Field, scalar
 from proxlang.kernel.form import Kernel, Store, Total
 from tests.backends.cuda import stand_in
 
+pytestmark = pytest.mark.exhaustive
+
 TABLE, WHOLE = Field("table", ("y", "x"), "float32"), Field("whole", (), "float64")
 GROW = Kernel("grow", TABLE.axes, "float32", (Store(TABLE, TABLE.at() * scalar(2, "factor") + scalar(0, "shift")),))
 ADD = Kernel("add_all", TABLE.axes, "float64", totals=(Total(WHOLE, "sum", TABLE.at() * scalar(1, "weight")),))

@@ -71,7 +71,7 @@ def in_simulator(simulator):
     return functools.cache(lambda name: simulator(_check_against_the_cpu, name))
 
 
-@simulated(tiny.NAMES, quick.ONE_FOR_EACH_STRATEGY)
+@simulated(tiny.NAMES, ["rof", "stereo_potts", "flow_tvl1"])
 def test_each_launch_and_the_result_match_the_cpu_and_no_kernel_races(in_simulator, name):
     kernels, on_host = in_simulator(name)
     explained = tiny.problem(name).explain(backend="cuda")
