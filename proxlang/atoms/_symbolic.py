@@ -156,7 +156,10 @@ class Translation:
             self.positive.append(args[0])
             fractional = not is_power or (args[1].is_number and not args[1].is_Integer)
             self.undefined_below_zero |= fractional and not (args[0] / self.t).has(self.t)
-        return args[0] ** args[1] if is_power else getattr(sympy, getattr(node.op, "name", ""))(args[0])
+        if is_power:
+            return args[0] ** args[1]
+        function = getattr(sympy, getattr(node.op, "name", ""), None)
+        return function(args[0]) if function else sympy.nan  # not smooth, so nothing is shown of it
 
 
 def _is_nonnegative(formula: Any, t: Any) -> bool:
