@@ -12,7 +12,7 @@ from proxlang.errors import InputError
 from proxlang.io.atomic import check_writable, replacing
 from proxlang.io.complaints import cause_of
 
-FORMAT, VERSION = "proxlang checkpoint", 1
+FORMAT, VERSION = "proxlang checkpoint", 2
 _TREE, _ARRAY = "checkpoint.json", "$array"
 
 

@@ -35,6 +35,8 @@ TEXTS = {
     "two_means": "grid y, x\ninput f[y, x]\nvar u[y, x] in {0, 1}\nvar inner, outer\n"
     "minimize sum(u * (f - inner)^2 + (1 - u) * (f - outer)^2) + 0.05 * sum(norm(grad(u)))\n"
     "relax u by alternation()\n",
+    "gamma": "grid y, x\ninput f[y, x]\nvar u[y, x] in [0, 2]\n"
+    "minimize sum((u^3 - f)^2) + 0.05 * sum(norm(grad(u)))\nrelax u by descent(start = 2)\n",
 }
 INPUTS = {
     "rof": {"f": NOISY, "lam": 0.3},
@@ -54,11 +56,13 @@ INPUTS = {
     "flow_tvl1": {"first": waves(1.5), "second": waves(0)},
     "flow_occlusion": {"previous": waves(3), "first": waves(1.5), "second": waves(0)},
     "two_means": {"f": NOISY},
+    "gamma": {"f": NOISY},
 }
 METHODS = {
     "rof": ("primal-dual", "restarted", "arrow-hurwicz", "dual", "accelerated-dual"),
     "stereo_potts": ("mplp", "primal-dual", "smoothing", "augmented-lagrangian", "expansion"),
     "curvature": ("lp",),
+    "tvl1_denoise": ("admm",),
 }
 LATE = 0.65  # of the iterations: going on then takes half as many as starting again
 # The model, the options of `solve`, and the share of the run after which it is interrupted.
@@ -76,8 +80,11 @@ def store(folder, case):
     problem = proxlang.load(folder / f"{model}.prox" if model in TEXTS else model).bind(**INPUTS[model])
     whole, path = problem.solve(threads=1, **options), folder / f"{case}.checkpoint"
     # The callback is asked after every iteration, so the stop may fall between two stopping tests, as Ctrl-C does.
-    often = mock.patch.multiple("proxlang.run.monitor", HEARTBEAT=-1, BATCH_SECONDS=0)
-    with often, mock.patch.multiple("proxlang.run.checkpoint", SHORTEST_INTERVAL=0, LONGEST_INTERVAL=0, COST_SHARE=1e9):
+    with (
+        mock.patch("proxlang.run.monitor.HEARTBEAT", -1),
+        mock.patch("proxlang.run.loop.BATCH_SECONDS", 0),
+        mock.patch.multiple("proxlang.run.checkpoint", SHORTEST_INTERVAL=0, LONGEST_INTERVAL=0, COST_SHARE=1e9),
+    ):
         for stop in range(int(share * whole.iterations + 0.5), 0, -1):
             path.unlink(missing_ok=True)
             part = problem.solve(threads=1, checkpoint=path, callback=lambda at, n=stop: at.iteration >= n, **options)

@@ -42,7 +42,7 @@ class Interrupted:
 
 
 INTERRUPTED = {
-    name: Interrupted(path.parent, name, record)
+    f"{path.parts[-3]}-{name}".removeprefix("version1-"): Interrupted(path.parent, name, record)
     for path in sorted(STORED.glob("*/*/runs.json"))
     for name, record in json.loads(path.read_text()).items()
 }
