@@ -4,11 +4,7 @@ from dataclasses import dataclass
 
 from proxlang.graph import ops
 from proxlang.graph.node import Node, Unknown
-
-
-def times(a: Node, b: Node) -> Node:
-    """A product that is the number zero, without axes, if a factor is."""
-    return ops.ZERO if ops.ZERO in (a, b) else ops.mul(a, b)
+from proxlang.graph.ops import times as times
 
 
 def offset(root: Node) -> Node:
