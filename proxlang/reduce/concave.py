@@ -182,23 +182,23 @@ def _of_a_norm(node: Node, weight: Node) -> Concave | None:
         return None
     length = Node(Unknown("#length"), [], argument.axes)
     outer = rewriter(lambda part: length if part == argument else None)(node)
-    smooth = all(
-        part.affine or isinstance(part.op, ops.Add | ops.Neg | ops.Mul | ops.Div | ops.Pow) or part.op in _FUNCTIONS
-        for part in walk([outer])
-    )
-    entrywise = all(part == length or isinstance(part.op, ops.Entrywise) for part in walk([outer]) if part.unknowns)
-    if outer.unknowns != length.unknowns or not (smooth and entrywise):
+    parts = [part for part in walk([outer]) if part.unknowns and part != length]
+    is_smooth = all(isinstance(part.op, _ARITHMETIC) or part.op in _FUNCTIONS for part in parts)
+    if outer.unknowns != length.unknowns or outer.affine or not is_smooth:
+        return None
+    # What is concave in a squared norm may be convex all the same, as `sqrt(1 + t^2)` is. Minus a convex,
+    # falling function is taken without that test, which can exhaust sympy.
+    if _sign(weight) >= 0 and _is_convex(node, weight):
         return None
     from proxlang.reduce._rising import convex_and_falling  # sympy takes a while to load
 
     match = convex_and_falling(outer, length)
-    # What is concave in a squared norm may be convex all the same, as `sqrt(1 + t^2)` is.
-    if match is None or (match.factor != ops.ONE and _is_convex(node, weight)):
+    if match is None or (match.factor != ops.ONE and _sign(weight) < 0):
         return None
     return _from_match(node, weight, match, argument)
 
 
-_FUNCTIONS = (ops.SQRT, ops.EXP, ops.LOG)
+_ARITHMETIC, _FUNCTIONS = ops.Add | ops.Neg | ops.Mul | ops.Div | ops.Pow, (ops.SQRT, ops.EXP, ops.LOG)
 
 
 def _read(node: Node, weight: Node) -> Concave | None:

@@ -171,3 +171,20 @@ def test_any_concave_rising_function_of_a_norm_ends_at_a_local_minimum(penalty, 
     assert result.energy == pytest.approx(energies[10].sum(), rel=1e-9)
     assert np.all(energies[10] <= energies.min(axis=0) + 1e-5)
     assert abs(result["u"][-1] - F[-1]) < 0.02  # a large value is hardly shrunk
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "where(f > 0, (u - f)^2, 0)",
+        "where(f > 0, abs(u), 0)",
+        "-where(f > 0, -abs(u), 0)",
+        "huber(abs(u), w)",
+        "max(abs(u), w)",
+        "exp(abs(u))",
+        "(1 + abs(u))^2",
+    ],
+)
+def test_a_convex_function_of_a_norm_is_not_asked_whether_it_is_concave(term, monkeypatch):
+    monkeypatch.setattr("proxlang.reduce._rising.convex_and_falling", lambda *_: pytest.fail("sympy was asked"))
+    assert bound("", f"sum({term})").explain().startswith("Splitting")
