@@ -82,4 +82,6 @@ def choose_slab(energy: Energy, length: int, team: Team) -> Slab:
             f"so it can be split among at most {max(1, length // max(reach, 1))} rank(s), not {team.ranks}"
         )
     iterations = min(max(1, thinnest // (HALO_SHARE * max(reach, 1))), MOST_ITERATIONS)
-    return Slab(team, axis, length, reach * iterations)
+    # In one kernel, the certificate may hand a force on from each unknown to the next, through a stencil each time.
+    handovers = min(sum(axis in variable.axes for variable in energy.variables), thinnest // max(reach, 1))
+    return Slab(team, axis, length, reach * max(iterations, handovers))
