@@ -35,6 +35,9 @@ CASES = {
     "tied": (TIED, {"f": F, "k": np.ones((5, 3)) / 15}),
     "signal": (SIGNAL, {"f": TALL[:, 0].cumsum()}),
 }
+# It has many minimisers, and left to choose, one process goes over to a method that ranks cannot run.
+# Whether it ends before it widens to float64 turns on the order of the sums.
+OPTIONS = {"signal": {"method": "restarted", "dtype": "float64"}}
 RESUMED = "rof", "inpaint"
 
 
@@ -59,7 +62,7 @@ def main(folder):
     from mpi4py.MPI import COMM_WORLD as comm
 
     warnings.simplefilter("ignore", proxlang.ProxWarning)
-    found = {name: findings(problem(name).solve(comm=comm)) for name in CASES}
+    found = {name: findings(problem(name).solve(comm=comm, **OPTIONS.get(name, {}))) for name in CASES}
     for name in RESUMED:
         found[name]["resumed"] = findings(resumed_twice(problem(name), Path(folder, name), (2, 1), comm=comm))
     rof = problem("rof")

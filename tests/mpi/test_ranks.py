@@ -17,7 +17,6 @@ from tests.mpi.launch import LAUNCHER, command, environment, launch
 from tests.resuming import saved_iterations
 
 pytestmark = [pytest.mark.skipif(not LAUNCHER.exists(), reason="needs MPICH"), pytest.mark.xdist_group("mpi")]
-METHOD_ON_RANKS = {"signal": "restarted"}  # one process would take a transform along the whole axis
 PROXC = "-m", "proxlang", "run"
 
 
@@ -35,7 +34,7 @@ def ranks(request, tmp_path_factory):
 @pytest.mark.parametrize("name", cases.CASES)
 def test_the_answer_is_that_of_one_process(ranks, name):
     problem = cases.problem(name)
-    alone, together = problem.solve(method=METHOD_ON_RANKS.get(name)), ranks[0][name]
+    alone, together = problem.solve(**cases.OPTIONS.get(name, {})), ranks[0][name]
     assert (together["status"], together["ranks"]) == ("converged", len(ranks))
     assert together["energy"] == pytest.approx(alone.energy, rel=1e-4)
     assert together["lower_bound"] == pytest.approx(alone.lower_bound, rel=1e-4)
