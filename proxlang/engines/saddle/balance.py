@@ -31,7 +31,7 @@ LARGEST_CHANGE = math.log(100)  # of a scale, at one restart
 UNCOUPLED_GROWTH = math.log(30)  # without duals no step is too long, so each restart lengthens them
 RESTING_LOSS = math.log(4)  # a block that has not moved falls this far behind the slowest that has
 LEAST_SHARE = math.log(0.05)  # under constraints, of a dual's scale over its size, against the largest such ratio
-FOLLOWING_PATIENCE = 300  # iterations, before single entries' scales follow their sizes
+FOLLOWING_PATIENCE = 300  # iterations, before scales look at sizes, for which the state goes to the host
 CLEAR_IMBALANCE = math.log(4)  # a gap this lopsided overrules the distances
 # The share of a measured imbalance that one restart corrects. Distances and gaps both answer a change of the steps'
 # ratio about threefold, so where both are used, larger gains would oscillate.
@@ -122,7 +122,6 @@ class Scales:
             [*plan.primal_scales.values(), *plan.dual_scales], np.exp(self.logarithms), strict=True
         ):
             workspace.upload(field, value)
-        self.entries.upload()
         sizes = self._session.build(step_sizes)
         workspace.upload(sizes.slope_scale, self.slope)
         self._session.run(sizes.refresh)
@@ -212,7 +211,8 @@ class Balance(Movement):
                 ratio = DISTANCE_GAIN * ratio + GAP_GAIN * np.clip(imbalance, -2 * LARGEST_CHANGE, 2 * LARGEST_CHANGE)
             within = BLOCK_GAIN * np.maximum(change - leaders, -LARGEST_CHANGE)
             logarithms = scales.logarithms + within + (is_dual - 0.5) * np.clip(ratio, -limit, limit)
-            scales.set(self._held_by_sizes(logarithms, is_dual) if self._is_constrained else logarithms)
+            is_slow = self._is_constrained and self._session.monitor.iterations >= FOLLOWING_PATIENCE
+            scales.set(self._held_by_sizes(logarithms, is_dual) if is_slow else logarithms)
 
     def _held_by_sizes(self, logarithms: Array, is_dual: Array) -> Array:
         """A block with short steps moves little, which shortens them further. Its size does not depend on its steps."""
@@ -225,8 +225,7 @@ class Balance(Movement):
                 for own, along in zip(relative, axes, strict=True)
             ]
         )
-        if session.monitor.iterations >= FOLLOWING_PATIENCE:
-            entries.follow(relative, sizes)
+        entries.follow(relative, sizes)
         known = is_dual & (sizes > 0) & np.isfinite(sizes)
         if known.any():
             shares = logarithms[known] - np.log(sizes[known])

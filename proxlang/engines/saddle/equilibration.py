@@ -54,7 +54,7 @@ class EntryScales:
             self._session.put(block, own[0] * own[1])
 
     def equilibrate(self, refresh: Callable[[], None]) -> None:
-        """`refresh` uploads the scales and renews the steps."""
+        """`refresh` renews the steps."""
         session = self._session
         for _ in range(RUIZ_STEPS if self._blocks else 0):
             refresh()
@@ -63,6 +63,7 @@ class EntryScales:
                 sums = np.log(np.maximum(session.get(block.twin("sum")) * own[0] ** 2, TINY))
                 change = np.exp((sample(sums, block.axes, session.evaluate.sizes).mean() - sums) / 2)
                 own[0] = np.clip(own[0] * change, 1 / WIDEST, WIDEST)
+            self.upload()
 
     def relative(self, sizes: list[Array]) -> list[Array]:
         """`group_sizes` in units of the factors."""
@@ -78,3 +79,4 @@ class EntryScales:
             if 0 < usual < np.inf:
                 change = np.clip(sizes / usual, 1 / LARGEST_LOSS, LARGEST_RISE) ** FOLLOWING_GAIN
                 own[1] = np.clip(own[1] * change, 1 / FARTHEST_FOLLOWING, FARTHEST_FOLLOWING)
+        self.upload()
