@@ -121,14 +121,14 @@ def test_one_pass_lowering_computes_what_numbas_own_front_end_does(monkeypatch):
     text = "grid y, x\ninput f[y, x]\nvar u[y, x]\n"
     text += "minimize sum(logistic(u - f)) + sum((sample(u, y / 2, x / 2) - f)^2) + sum(abs(grad(u)))"
     problem = proxlang.compile(text).bind(f=np.random.default_rng(0).random((5, 19)))
-    quick, load, plain = problem.solve(tol=0.01), cache.load, []
+    quick, load, plain = problem.solve(tol=0.01, method="primal-dual"), cache.load, []
 
     def without_decorator(source):
         plain.append(source.replace("@in_one_pass\n", "") if "def step_" in source else source)
         return load(plain[-1])
 
     monkeypatch.setattr(cache, "load", without_decorator)
-    np.testing.assert_allclose(problem.solve(tol=0.01)["u"], quick["u"], atol=1e-5)
+    np.testing.assert_allclose(problem.solve(tol=0.01, method="primal-dual")["u"], quick["u"], atol=1e-5)
     assert any("def step_" in source and "range(" in source for source in plain)
 
 
