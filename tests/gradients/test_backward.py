@@ -129,7 +129,7 @@ def test_gradients_match_central_differences(name):
     of_loss, of_energy = problem.backward(result, **seeds), problem.backward(result, energy=1)
 
     for key, value in inputs.items():
-        direction, step = like(value, random), 1e-5 * np.abs(value).mean()
+        direction, step = like(value, random), 1e-4 * np.abs(value).mean()
         up, down = (exactly(name, inputs | {key: value + by * direction}) for by in (step, -step))
         loss = sum(np.vdot(seed, up[n] - down[n]).real for n, seed in seeds.items())
         for found, change in ((of_loss[key], loss), (of_energy[key], up.energy - down.energy)):
