@@ -92,7 +92,9 @@ class Stages:
         if reason := solver.infeasible or next(filter(None, (own.contradiction for own in limits.values())), ""):
             guess = {name: np.array(value) for name, value in solver.survey.start.items()}
             return self._surrogate.chain.back(Outcome("infeasible", guess, math.nan, reason=reason))
-        solver.resume(saved and (saved["solver"] | {"fields": {}} if saved["descent"] else saved["solver"]))
+        # In a descent these belong to its damped method, which takes them once it is in place.
+        later: State = {"fields": {}, "numbers": {}} if saved and saved["descent"] else {}
+        solver.resume(saved and saved["solver"] | later)
         with solver:
             if saved:
                 self._restore(saved)
