@@ -88,8 +88,9 @@ class Driver:
         """A method takes up its own state only, but the labelling and the bound of any."""
         model, saved = self._model, checkpoint.take() or {}
         start = saved["labelling"] if saved else model.nearest(self.options.start or {})
-        if not self.options.method:
-            self._method = next((name for name in METHODS if name in saved and not self._refusal(name)), self._method)
+        writer = next((name for name in METHODS if name in saved), "expansion")  # which has no state of its own
+        if saved and not self.options.method and not self._refusal(writer):
+            self._method = writer
             self._check_memory()
         try:
             table, owed = model.tabulate(monitor.check)
