@@ -8,9 +8,8 @@ import proxlang
 from proxlang import InputError, ModelError, ProxWarning
 from tests.resuming import resumed_twice, same_run
 
-RANDOM = np.random.default_rng(0)
 TIMES = np.linspace(10, 80, 8)
-CURVE = 1.3 * np.exp(-0.03 * TIMES) + 0.01 * RANDOM.normal(size=8)
+CURVE = 1.3 * np.exp(-0.03 * TIMES) + 0.01 * np.random.default_rng(0).normal(size=8)
 HEAD = "input s[e], t[e]\nparam k = 1, K = 0\nvar a, b\nlet r = a * exp(-b * t) - s\n"
 START = "\nrelax a by descent(start = s[e = 0])\nrelax b by descent(start = 1 / mean(t))\n"
 FIT = HEAD + "minimize K + k * sum(r^2)" + START
@@ -82,8 +81,9 @@ def test_a_constraint_holds_from_an_infeasible_start_and_has_a_multiplier():
 
 @slow
 def test_a_map_of_decay_rates_is_that_of_a_fit_at_each_pixel(shared):
-    m, rate = RANDOM.uniform(0.5, 1.5, (6, 7)), RANDOM.uniform(0.01, 0.06, (6, 7))
-    echoes = m[..., None] * np.exp(-TIMES * rate[..., None]) + 0.01 * RANDOM.normal(size=(6, 7, 8))
+    random = np.random.default_rng(1)
+    m, rate = random.uniform(0.5, 1.5, (6, 7)), random.uniform(0.01, 0.06, (6, 7))
+    echoes = m[..., None] * np.exp(-TIMES * rate[..., None]) + 0.01 * random.normal(size=(6, 7, 8))
     fits = [optimize.least_squares(residual, (1, 0.03), args=(s,)) for s in echoes.reshape(-1, 8)]
     model = proxlang.load(shared / "models" / "t2_map.prox")
     result, smooth = (model.bind(echoes=echoes, times=TIMES, lam=lam).solve() for lam in (0, 0.1))
@@ -95,8 +95,10 @@ def test_a_map_of_decay_rates_is_that_of_a_fit_at_each_pixel(shared):
 @slow
 @pytest.mark.parametrize("kind", ["", "complex"])
 def test_phase_retrieval(kind):
+    random = np.random.default_rng(1)
+
     def drawn(*shape):
-        return RANDOM.normal(size=shape) + (1j * RANDOM.normal(size=shape) if kind else 0)
+        return random.normal(size=shape) + (1j * random.normal(size=shape) if kind else 0)
 
     A, truth = drawn(96, 8), drawn(8)
     given, domain = (": complex", " in complex") if kind else ("", "")
@@ -110,8 +112,10 @@ def test_phase_retrieval(kind):
 
 
 @slow
-def test_rigid_registration():
-    picture, (y, x) = ndimage.gaussian_filter(RANDOM.normal(size=(40, 40)), 3), np.indices((40, 40)) - 20
+@pytest.mark.parametrize("seed", range(20, 28))
+def test_rigid_registration(seed):
+    random = np.random.default_rng(seed)
+    picture, (y, x) = ndimage.gaussian_filter(random.normal(size=(40, 40)), 3), np.indices((40, 40)) - 20
     turned = [20 + np.cos(0.06) * y - np.sin(0.06) * x + 1.2, 20 + np.sin(0.06) * y + np.cos(0.06) * x - 0.7]
     model = proxlang.compile("""
         grid y, x
@@ -122,8 +126,8 @@ def test_rigid_registration():
         minimize sum((sample(b, p, q) - a)^2)
         relax turn, down, right by descent(start = 0)
     """)
-    target = ndimage.map_coordinates(picture, turned, order=1, mode="nearest") + 1e-4 * RANDOM.normal(size=(40, 40))
-    result = model.bind(a=target, b=picture).solve()
+    target = ndimage.map_coordinates(picture, turned, order=1, mode="nearest") + 1e-4 * random.normal(size=(40, 40))
+    result = model.bind(a=target, b=picture).solve(max_iter=20_000)
     assert result.status == "converged"
     assert [result[name] for name in result] == pytest.approx([0.06, 1.2, -0.7], abs=2e-3)
 

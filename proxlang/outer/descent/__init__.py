@@ -86,11 +86,12 @@ class Descent(Strategy):
 
 
 class ProxLinearSteps(Rounds):
-    FORMAT = {**Rounds.FORMAT, "scales": "_scales", "damping": "_damping"}
+    FORMAT = {**Rounds.FORMAT, "scales": "_scales", "damping": "_damping", "dtype": "_dtype"}
 
     def __init__(self, model: ProxLinear, start: Values, options: Options, monitor: Monitor) -> None:
         super().__init__({name: np.array(u, np.float64) for name, u in start.items()}, options.tol, monitor)
         self._model, self._options, self._energy, self._evaluate = model, options, model.source, model.evaluate_source
+        self._dtype = options.dtype
         self._scales, self._damping = {v.name: self._scale(v) for v in self._energy.variables}, FIRST_DAMPING
         self._constant = self._evaluate.number(
             ops.add(*(t for t in summands(self._energy.objective) if not t.unknowns))
@@ -107,7 +108,11 @@ class ProxLinearSteps(Rounds):
         size = abs(self.energies[-1] - self._constant)
         size = self._damping * (size if 0 < size < math.inf else 1.0)
         damping = {name: size / (u.size * self._scales[name] ** 2) for name, u in self.values.items()}
-        options = replace(self._options, start={**self.duals.get("model", {}), **self.values})
+        options = replace(
+            self._options,
+            dtype=self._options.dtype or self._dtype,
+            start={**self.duals.get("model", {}), **self.values},
+        )
         return Pipeline(self._model.energy, self._model.at(self.values, damping), options)
 
     def advance(self, count: int, last: bool) -> int:
@@ -121,6 +126,8 @@ class ProxLinearSteps(Rounds):
         gained = self.energies[-2] - self.energies[-1]
         # Heavy damping shrinks the promise in proportion. A model that was cut short says nothing by a failed step.
         is_trusted = self.judge(max(promised * max(self._damping, 1), gained), here - solved.yardstick.floor, [solved])
+        if not is_trusted:  # small residuals are lost in float32, whose noise also spoils the balance of the steps
+            self._dtype, self.duals = "float64", {}
         if length == 1 and gained > GOOD_STEP * promised:
             self._damping = max(self._damping / DAMPING_FACTOR, LEAST_DAMPING)
         elif is_trusted and (length < 1 or gained < POOR_STEP * promised):
