@@ -7,7 +7,7 @@ import tifffile
 
 from proxlang.problems import scans
 
-SIDE = 16
+SIDE = 24
 
 
 def lay_out_scans():
