@@ -31,6 +31,8 @@ class LinearPart:
         self._layout = layout
         self.data: dict[str, Node] = {}
         self.is_enlarged = False  # whether a weight that varies was replaced by its largest value
+        if len({layout.loops(piece.node.axes) for piece in term.pieces if piece.node.unknowns}) > 1:
+            raise _Varies
         self.nodes = [self._visit(piece.node, outermost=True) for piece in term.pieces if piece.node.unknowns]
 
     def _input(self, node: Node) -> Node:

@@ -245,6 +245,10 @@ class Kernels:
             - (self._twin(e, "gradient").at() if e.node.unknowns <= set(self.gradients) else ZERO)
             for e in self._unknowns
         }
-        moved = self._prox(out, {e: self._twin(e, "free").at() for e in held}, held, SNAP)
-        out.emit("held", [Store(self._twin(e, "held"), held[e] + change) for e, (_, change) in moved.items()])
+        # In this form h is exactly zero inside a range; a trace of rounding would be large beside a small penalty.
+        points = {
+            e: self._twin(e, "free").at() + h / (SNAP * self._sigma[min(e.node.unknowns)].at()) for e, h in held.items()
+        }
+        moved = self._prox(out, points, dict.fromkeys(held, ZERO), SNAP)
+        out.emit("held", [Store(self._twin(e, "held"), change) for e, (_, change) in moved.items()])
         return out.steps

@@ -92,3 +92,8 @@ def test_explain_names_the_transform_and_each_term():
         "G of w: split off",
     ):
         assert words in text
+
+
+def test_a_term_whose_pieces_lie_on_different_axes_is_probed():
+    model = proxlang.compile(f"{HEAD}sum(w^2)\nsubject to max(grad(u)) <= grad(u)")
+    assert "probing" in model.bind(a=np.eye(6), bell=BELL, skew=BELL).explain(method="admm")
