@@ -39,6 +39,4 @@ def test_a_result_serves_as_a_start(name, monkeypatch):
     warm, cold = (problem.solve(tol=1e-3, max_iter=1, start=start) for start in (first, None))
     near, far = (sum(abs(1.0 * r[v.name] - first[v.name]).sum() for v in model._energy.variables) for r in (warm, cold))
     assert np.isfinite(warm.energy)
-    if not (2 * near < far or is_ahead(warm, cold, first.energy)):  # ADMM may leave a solution before it returns
-        again = problem.solve(tol=1e-3, max_iter=500, start=first)
-        assert again.status == "converged" and 3 * again.iterations < first.iterations
+    assert 2 * near < far or is_ahead(warm, cold, first.energy), (near, far)
