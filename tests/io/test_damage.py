@@ -64,6 +64,7 @@ def test_tables_read_back_exactly(folder, values, name):
     np.testing.assert_array_equal(load_input("f", folder / name, axes, None, axes).array, values)
 
 
+@pytest.mark.exhaustive
 @seeded
 @given(st.binary(max_size=30))
 def test_any_model_file(folder, data):

@@ -115,6 +115,7 @@ def test_nexus(shared, tmp_path):
             assert_array_equal(data[own], before["entry/data"][name])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "axes", "own_reader"),
     [

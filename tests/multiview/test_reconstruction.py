@@ -41,6 +41,7 @@ def test_matching_finds_the_hollow_that_silhouettes_hide(frames):
     assert solid[1][hidden].mean() < 0.3
 
 
+@pytest.mark.exhaustive
 def test_neighbouring_frames_fill_in_for_one_without_data():
     truth = scene.truth(GRID, 0)
     seen, blind = (

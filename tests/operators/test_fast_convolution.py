@@ -8,6 +8,7 @@ from tests.operators.test_operators import BORDERS, MODEL, SHAPES, check, data_f
 from tests.oracles import operators as plain
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "border", [b if b == "repeat" else pytest.param(b, marks=pytest.mark.exhaustive) for b in BORDERS]
 )

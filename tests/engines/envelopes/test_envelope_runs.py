@@ -83,6 +83,7 @@ def test_infeasible_models_are_proved_so(constraints):
     assert result.violation > 0
 
 
+@pytest.mark.exhaustive
 def test_a_run_that_finds_no_allowed_labelling_says_so():
     odd_cycle = "minimize sum(cost * r) + sum(inf * (r == shift(r, x = 1, border = periodic)))"
     with pytest.warns(ProxWarning, match="found no labelling"):
@@ -117,6 +118,7 @@ def test_a_warm_start_keeps_the_labelling_and_the_bound():
     assert curvature().solve(max_iter=1, start={"r": first["r"]}).energy <= first.energy
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:stopped at")
 def test_the_result_does_not_depend_on_the_threads():
     problem = proxlang.load("curvature").bind(cost=2 * drawing()[1] - 1)

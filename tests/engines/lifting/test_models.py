@@ -25,6 +25,7 @@ def test_explain_and_emit_need_no_inputs(name, capsys):
     assert "def dual(" in out
 
 
+@pytest.mark.exhaustive
 def test_stereo_finds_a_slanted_floor_between_the_labels():
     result = solved("stereo_sublabel", np.s_[162:, :96])
     error = np.abs(result["disparity"] - view()[1][162:, :96])[:, 16:]

@@ -59,5 +59,6 @@ def test_a_family_agrees_with_its_oracle(name):
     assert counts["converged"] > 4 * counts["converged without a bound"]
 
 
+@pytest.mark.exhaustive
 def test_a_faint_column_is_not_lost_among_the_residuals_of_strong_ones():
     assert check(FAMILIES["linear_program"], 108).startswith("converged")
