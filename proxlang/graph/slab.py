@@ -120,3 +120,17 @@ class Slab:
                 target = self.rows(array, axes, rows)
                 target[...] = message[: target.nbytes].view(array.dtype).reshape(target.shape)
                 message = message[target.nbytes :]
+
+    def refitted(self, array: NDArray[Any], axes: Sequence[str]) -> NDArray[Any]:
+        """A checkpoint's array with this slab's halo; the first release chose other depths. All members call it."""
+        if self.axis not in axes or self.team.ranks == 1 or array.ndim != len(axes):
+            return array
+        dimension, own, held = list(axes).index(self.axis), self.own, self.held.stop - self.held.start
+        if array.shape[dimension] == held:
+            return array
+        below, above = self.team.rank > 0, self.team.rank < self.team.ranks - 1
+        start = below * (array.shape[dimension] - (own.stop - own.start)) // (below + above)
+        result = np.zeros((*array.shape[:dimension], held, *array.shape[dimension + 1 :]), array.dtype)
+        self.owned(result, axes)[...] = self.rows(array, axes, slice(start, start + own.stop - own.start))
+        self.mend([(result, axes)])
+        return result

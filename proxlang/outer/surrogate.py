@@ -85,7 +85,7 @@ class Surrogate:
     def restore(self, saved: State) -> None:
         self.solver.rebind({name: np.asarray(weight) for name, weight in saved["weights"].items()})
         for name, block in self.tangents.slopes.items():
-            self.solver.session.put(block, saved["slopes"][name])
+            self.solver.session.put(block, self.solver.evaluate.sizes.slab.refitted(saved["slopes"][name], block.axes))
 
     def _shift(self) -> float:
         """What the concave terms exceed their lines by, at the iterate."""

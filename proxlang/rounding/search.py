@@ -57,16 +57,22 @@ class RoundingSearch:
     @property
     def best(self) -> Candidate:
         assert self.packed
-        values = dict(self.packed.values)
-        for name, own in self._limits.items():
-            values[name] = np.unpackbits(values[name], count=math.prod(own.shape)).view(bool).reshape(own.shape)
-        return replace(self.packed, values=values)
+        return self.unpacked(self.packed, {name: own.shape for name, own in self._limits.items()})
+
+    def unpacked(self, packed: Candidate, shapes: Mapping[str, tuple[int, ...]]) -> Candidate:
+        values = dict(packed.values)
+        for name in self._limits:
+            values[name] = np.unpackbits(values[name], count=math.prod(shapes[name])).view(bool).reshape(shapes[name])
+        return replace(packed, values=values)
+
+    def keep(self, candidate: Candidate) -> None:
+        bits = {name: np.packbits(candidate.values[name]) for name in self._limits}
+        self.packed = replace(candidate, values={**candidate.values, **bits})
 
     def offer(self, candidate: Candidate) -> None:
         self.latest_rank = candidate.rank
         if self.packed is None or candidate.rank <= self.packed.rank:
-            bits = {name: np.packbits(candidate.values[name]) for name in self._limits}
-            self.packed = replace(candidate, values={**candidate.values, **bits})
+            self.keep(candidate)
 
     def nearest(self, soft: Values) -> Values:
         return {**soft, **{name: nearest(soft[name], own) for name, own in self._limits.items()}}

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeAlias
 
 from proxlang.backends.base import Workspace
 from proxlang.errors import InputError, ProxWarning
+from proxlang.graph.slab import Slab
 from proxlang.io.checkpoints import check_checkpoint_path, read_checkpoint, write_checkpoint
 from proxlang.io.complaints import cause_of
 from proxlang.kernel.expr import Field
@@ -149,11 +150,17 @@ def restore_fields(
     saved: State,
     sizes: Mapping[str, int],
     renamed: Mapping[str, str | None] | None = None,
+    slab: Slab | None = None,
 ) -> None:
-    """`renamed` has today's name for a field of an earlier release, or None for one that is no longer read."""
+    """`renamed` has today's name for a field of an earlier release, or None for one that is no longer read.
+
+    `slab` names its axis as the fields do.
+    """
     by_name = {field.name: field for field in fields}
     for old, values in saved.items():
         if (name := (renamed or {}).get(old, old)) is not None:
+            if slab and name in by_name:
+                values = slab.refitted(values, by_name[name].axes)
             if name not in by_name or values.shape != tuple(sizes.get(axis) for axis in by_name[name].axes):
                 raise foreign(f"the array '{old}'")
             workspace.upload(by_name[name], values)

@@ -117,7 +117,9 @@ class LiftingEngine(Engine):
         return {"dtype": self.dtype, "fields": fields, "bound": self.bound, "dual": self._dual}
 
     def _restore(self, saved: State, least: list[Array]) -> None:
-        fields, arrays = self._fields, dict(saved["fields"])
+        fields, slab = self._fields, replace(self.model.slab, axis=self._fields.grid[0])
+        axes = {field.name: field.axes for field in fields.state}
+        arrays = {name: slab.refitted(values, axes.get(name, ())) for name, values in saved["fields"].items()}
         if "dual" not in saved and "b" in arrays:  # the first release counted b from 0, and not from the floor
             arrays["b"] = arrays["b"] + fields.layers(np.repeat(least, np.diff(fields.begins), axis=0))
         restore_fields(self.workspace, fields.state, arrays, fields.sizes)

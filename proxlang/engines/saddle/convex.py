@@ -108,6 +108,9 @@ class ConvexSolver(Engine):
             Session(plan_for(self.saddle, dtype), self.evaluate, self.options, self.monitor),
         )
         try:
+            if self._saved:
+                slab, blocks = self.evaluate.sizes.slab, self.session.blocks
+                state = {**state, **{n: slab.refitted(state[n], blocks[n].axes) for n in blocks if n in state}}
             self.session.set_state(state)
             self.scales = Scales(self.session, self.survey, state.get(STEP_SCALES), state)
             self.method = METHODS[self.method_name](self.session, self.scales)
@@ -144,7 +147,8 @@ class ConvexSolver(Engine):
     def recall(self, saved: State) -> None:
         """What the method and the tests remember. Call it again after replacing the method or an input on resuming."""
         if self.method_name == saved["method"]:
-            restore_fields(self.session.workspace, self._other_fields(), saved["fields"], self.session.sizes)
+            session, slab = self.session, replace(self.evaluate.sizes.slab, axis=self.session.split_axis)
+            restore_fields(session.workspace, self._other_fields(), saved["fields"], session.sizes, slab=slab)
             self.method.restore(saved["numbers"])
             self._pending = saved["pending"][: max(1, self.monitor.iterations_left)]
         self._saved_solve = saved.get("solve") or saved.get("leg")

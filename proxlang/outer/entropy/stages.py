@@ -150,12 +150,20 @@ class Stages:
     def _restore(self, saved: State) -> None:
         """The first release also saved its first "lines", which now follow from the data alone."""
         restore_named(self, self.FORMAT, saved["course"])
-        self._roundings.packed, self._last = (saved[key] and Candidate(**saved[key]) for key in ("best", "last"))
+        shapes = {name: values.shape for name, values in saved["solver"]["blocks"].items()}
+        self._last = saved["last"] and self._refitted(Candidate(**saved["last"]))
+        if saved["best"]:
+            self._roundings.keep(self._refitted(self._roundings.unpacked(Candidate(**saved["best"]), shapes)))
         if saved["descent"]:
             self._solver.method = Damped(self._solver.session, self._solver.scales)
             self._weigh(self._weight)
             self._descent = DCDescent(self._surrogate, self._at_test, saved["descent"])
             self._solver.recall(saved["solver"])
+
+    def _refitted(self, candidate: Candidate) -> Candidate:
+        slab, values = self._evaluate.sizes.slab, dict(candidate.values)
+        values |= {v.name: slab.refitted(values[v.name], v.axes) for v in self._energy.variables if v.name in values}
+        return replace(candidate, values=values)
 
     def _go_on(self) -> str:
         if self._stage == "relax":
