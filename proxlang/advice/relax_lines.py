@@ -31,7 +31,8 @@ def _groups(strategy: str, energy: Energy) -> Iterator[list[tuple[str, ...]]]:
     if strategy != "alternation":
         yield [names]
     elif len(names) > 1:
-        yield from ([(name,)] for name in names)
+        for name in names:
+            yield [(name,)]
         yield [(name,) for name in names]
 
 

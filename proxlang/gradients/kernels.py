@@ -73,7 +73,8 @@ def _argument(forward: Forward, out: Steps, group: Group) -> Vector:
 
 def correction(plan: Plan) -> Program:
     """Takes the step, and keeps a copy of u' in the twins `optimum`."""
-    out, sizes, results = plan.steps("correct"), plan.build(step_sizes), {}
+    out, sizes = plan.steps("correct"), plan.build(step_sizes)
+    results: dict[Node, Block] = {}
     unknowns, stiffness = coordinates(plan, out), uniform_in_groups(plan, out, sizes.stiffness)
     moved = primal_prox(plan, out, {e: u.value for e, u in unknowns.items()}, _gradient(plan, out), stiffness)
     out.emit("primal", [Store(u.block.twin("optimum").field(u.at), moved[e]) for e, u in unknowns.items()])

@@ -62,5 +62,5 @@ def scores(found: Array, true: Array, axes: Axes, grid: Axes, is_picture: bool) 
         shape = [true.shape[k] for k in along]
         pair = (np.moveaxis(array, along, range(len(along))).reshape(*shape, -1) for array in (found, true))
         window = min(SSIM_WINDOW, (min(shape) - 1) // 2 * 2 + 1)
-        measured["SSIM"] = float(structural_similarity(*pair, win_size=window, data_range=peak, channel_axis=-1))  # type: ignore[no-untyped-call]
+        measured["SSIM"] = float(structural_similarity(*pair, win_size=window, data_range=peak, channel_axis=-1))
     return measured

@@ -44,7 +44,7 @@ def _free(system: NormalEquations, bounded: frozenset[str]) -> Array:
 
 def _single_entries(places: Array, shape: tuple[int, ...]) -> Modes:
     def mode(index: int) -> Array:
-        return 1.0 * (np.arange(math.prod(shape)) == places[index]).reshape(shape)
+        return np.asarray(np.arange(math.prod(shape)) == places[index], np.float64).reshape(shape)
 
     return Modes(len(places), mode, lambda values: values.ravel()[places], 0.0)
 

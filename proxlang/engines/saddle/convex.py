@@ -74,7 +74,8 @@ class ConvexSolver(Engine):
     def first_dtype(self) -> str:
         found = zip(self.survey.levels.values(), self.survey.primal_scales, strict=True)
         coarse = any(precision.too_coarse(abs(level), spread, max(self.options.tol, 1e-4)) for level, spread in found)
-        return precision.first_dtype(self.options, self._saved and self._saved["dtype"], coarse and not self._saved)
+        saved = self._saved["dtype"] if self._saved else None
+        return precision.first_dtype(self.options, saved, coarse and not saved)
 
     def explain(self) -> str:
         method = explain_method(self.method_name, self.saddle, self.evaluate, self.options)

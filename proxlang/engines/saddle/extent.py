@@ -115,7 +115,7 @@ class Extents:
             for p in system.plan.saddle.primals
         ):
             return np.broadcast_to(np.inf, system.size)
-        low, high, curvature = map(system.of_primals, ("low", "high", "quadratic"))
+        low, high, curvature = system.of_primals("low"), system.of_primals("high"), system.of_primals("quadratic")
         is_held = high - low <= WIDEST_HELD * system.by_unknown(scales.__getitem__)
         with np.errstate(divide="ignore"):
             by_square = np.abs(system.of_primals("centre")) + np.sqrt(2 * budget / curvature)

@@ -89,7 +89,8 @@ def falls_without_end(system: NormalEquations, direction: Array, products: int) 
     session, budget = system.session, system.products + products
     steps, fields = session.build(_check)
     is_flat = system.of_primals("quadratic") == 0
-    low, high = (np.where(is_flat & np.isinf(end), end, 0.0) for end in map(system.of_primals, ("low", "high")))
+    ends = system.of_primals("low"), system.of_primals("high")
+    low, high = (np.where(is_flat & np.isinf(end), end, 0.0) for end in ends)
     first = direction = np.clip(direction, low, high)
     system.weigh([0.0] * len(system.rows))
     system.uneven = set(range(len(system.rows)))  # the kernel writes them
@@ -109,7 +110,7 @@ def falls_without_end(system: NormalEquations, direction: Array, products: int) 
             error,
             direction != 0,
             system.jacobi(np.abs(direction)),
-            lambda residual, enough=enough: system.dot(residual, residual) <= enough,  # type: ignore[misc]
+            lambda residual: system.dot(residual, residual) <= enough,  # noqa: B023  (it is called at once)
             budget - system.products,
         )
         direction = np.clip(direction * (np.abs(direction) > ANNIHILATED * np.abs(first)), low, high)

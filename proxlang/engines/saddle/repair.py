@@ -12,7 +12,6 @@ what has come of it.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,7 +33,7 @@ from proxlang.engines.saddle.survey import Survey, root_mean_square, sample, tar
 from proxlang.graph import ops
 from proxlang.graph.axes import Array, aligned
 from proxlang.graph.node import Node
-from proxlang.kernel.expr import ONE, Field, fold, scalar, where
+from proxlang.kernel.expr import ONE, Expr, Field, fold, scalar, where
 from proxlang.kernel.form import Step, Store, Total
 from proxlang.run.precision import SINGLE_STEP
 from proxlang.split.affine import offset
@@ -65,7 +64,8 @@ STEP, PROJECTION, INSIDE = (scalar(k, name) for k, name in enumerate(("step", "p
 
 def _move(plan: Plan) -> tuple[list[Step], list[Field]]:
     """Adds STEP times the images, then projects. The fields get the share by which duals lay outside in between."""
-    out, stores, totals = plan.steps("repair", "float64"), [], {}
+    out, stores = plan.steps("repair", "float64"), []
+    totals: dict[tuple[str, ...], list[Expr]] = {}
     for rows, group in groups_of(plan):
         atom, weight, known = rows.term.atom, group.weight(out), group.parameters(out)
         y = group.read(rows.duals).map(lambda a, b: where(STEP > 0, a + b, a), group.read(rows.images))
@@ -159,7 +159,7 @@ class Repair:
     def _typical(self, rows: Rows, blocks: tuple[Block, ...], shifts: Sequence[Node] = ()) -> float:
         """The root mean square length of a group."""
         evaluate, total = self._session.evaluate, 0.0
-        for piece, block, shift in itertools.zip_longest(rows.term.pieces, blocks, shifts, fillvalue=ops.ZERO):
+        for piece, block, shift in zip(rows.term.pieces, blocks, shifts or [ops.ZERO] * len(blocks), strict=True):
             values = sample(self._session.get(block, planar=True), block.axes, evaluate.sizes)
             values = values + sample(evaluate(ops.broadcast(shift, block.axes)), block.axes, evaluate.sizes)
             total += root_mean_square(values) ** 2 * math.prod(evaluate.sizes.whole(piece.group))
