@@ -13,13 +13,13 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not exhaustive" $(TESTS)
 
-test-all: $(VENV)/.installed-dev
+test-all: $(VENV)/.installed-dev $(VENV)/.has-torch
 	$(BIN)/python -m pytest -n 2 $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" .ci/lint
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench $(VENV)/.has-torch
 	$(BIN)/python -m tests.bench
 
 $(BIN)/pip:
@@ -28,6 +28,11 @@ $(BIN)/pip:
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(INSTALL) .
 	touch $@
+
+# PyTorch is too large for the quick set. Where this release has no wheel, what needs it is skipped.
+$(VENV)/.has-torch: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile torch==2.13.0 && touch $@ || \
+		echo "PyTorch could not be installed, so some tests will skip" >&2
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[$*]'

@@ -77,6 +77,8 @@ def save(path, text):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if SHOWN.search(page.read_text("utf-8"))])
 def test_every_command_and_example_runs(name, tmp_path, monkeypatch, capsys, own_functions):
+    if name == "torch.md":
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     names = {}
     lay_out_samples()
