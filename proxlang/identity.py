@@ -15,6 +15,7 @@ from proxlang.errors import InputError
 from proxlang.graph.call import FUNCTIONS, REGISTERED
 from proxlang.graph.energy import Declaration
 from proxlang.io import read_model_text
+from proxlang.io.pixels import is_grey
 from proxlang.operators.matrix import PythonOperator
 from proxlang.run.checkpoint import State
 from proxlang.syntax import tree
@@ -95,6 +96,8 @@ class Identity:
                 yield part
             elif added := tuple(k for k, axis in enumerate(declared.axes) if axis in self._binding.dropped):
                 yield from [part] * (_digest(value.squeeze(added)) == theirs.get(part))
+            elif declared.kind == "image" and np.ndim(value) > 2 and is_grey(value):  # grey that was saved as RGB
+                yield from [part] * (_digest(value[..., 0]) == theirs.get(part))
 
 
 def _name_of(saved: State) -> str | None:

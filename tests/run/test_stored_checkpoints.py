@@ -81,6 +81,19 @@ def test_it_goes_on_when_the_text_of_a_bundled_model_has_changed(run, tmp_path, 
 
 
 @pytest.mark.exhaustive
+def test_grey_saved_as_rgb_is_the_same_input_to_a_model_that_has_gained_channels(tmp_path):
+    run = INTERRUPTED["stereo_potts"]
+    inputs = dict(np.load(run.folder / "stereo_potts.npz"))
+    inputs |= {name: np.stack([inputs[name]] * 3, -1) for name in ("left", "right")}
+    checkpoint = shutil.copy(run.folder / "stereo_potts.checkpoint", tmp_path)
+    run.check_ending(proxlang.load("stereo_potts").bind(**inputs).solve(checkpoint=checkpoint, **run.options))
+    checkpoint = shutil.copy(run.folder / "stereo_potts.checkpoint", tmp_path)
+    inputs["left"][..., 2] = inputs["right"][..., 2]
+    with pytest.raises(proxlang.InputError, match="the input left differs"):
+        proxlang.load("stereo_potts").bind(**inputs).solve(checkpoint=checkpoint, **run.options)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", sorted(STORED.glob("*/*.prox")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_checkpoint_goes_on_where_it_ended(model, tmp_path):
     inputs = dict(np.load(model.with_suffix(".npz")))
