@@ -145,22 +145,13 @@ def field_state(workspace: Workspace, fields: Iterable[Field]) -> State:
 
 
 def restore_fields(
-    workspace: Workspace,
-    fields: Iterable[Field],
-    saved: State,
-    sizes: Mapping[str, int],
-    renamed: Mapping[str, str | None] | None = None,
-    slab: Slab | None = None,
+    workspace: Workspace, fields: Iterable[Field], saved: State, sizes: Mapping[str, int], slab: Slab | None = None
 ) -> None:
-    """`renamed` has today's name for a field of an earlier release, or None for one that is no longer read.
-
-    `slab` names its axis as the fields do.
-    """
+    """`slab` names its axis as the fields do."""
     by_name = {field.name: field for field in fields}
-    for old, values in saved.items():
-        if (name := (renamed or {}).get(old, old)) is not None:
-            if slab and name in by_name:
-                values = slab.refitted(values, by_name[name].axes)
-            if name not in by_name or values.shape != tuple(sizes.get(axis) for axis in by_name[name].axes):
-                raise foreign(f"the array '{old}'")
-            workspace.upload(by_name[name], values)
+    for name, values in saved.items():
+        if slab and name in by_name:
+            values = slab.refitted(values, by_name[name].axes)
+        if name not in by_name or values.shape != tuple(sizes.get(axis) for axis in by_name[name].axes):
+            raise foreign(f"the array '{name}'")
+        workspace.upload(by_name[name], values)
